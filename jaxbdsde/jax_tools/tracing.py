@@ -15,15 +15,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 from jaxtyping import Array
 
+from jaxbdsde.jax_tools.fingerprint import fingerprint
 from jaxbdsde.jax_tools.lapack import with_factorisations_in_turn
 from jaxbdsde.jax_tools.module import Module
 from jaxbdsde.jax_tools.purity import state_of
 from jaxbdsde.jax_tools.rewriting import replaced
 
 Shape = tuple[int, ...]
+
+_FEW_INTEGERS = 8  # Trying each on its own costs a trace.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,25 +67,39 @@ class Traced(Module):
 
 
 def trace(name: str, fn: Callable[..., Any], arguments: dict[str, Shape], params: Any, dtype: Any) -> Traced:
-    """Trace `fn(*arguments, params)`. Numbers in `params` become inputs, so new values do not recompile."""
-    try:
-        return _trace(name, fn, arguments, params, dtype, (float, int))
-    except (TypeError, IndexError):  # An integer may be a size or a loop count.
-        _check_signature(name, fn, [*arguments, "p"])
-    try:
-        return _trace(name, fn, arguments, params, dtype, (float,))
-    except Exception as error:
-        shapes = ", ".join(f"{argument} of shape {shape}" for argument, shape in arguments.items())
-        error.add_note(f"This came from `{name}`, traced by JAX on {shapes}.")
-        raise
+    """Trace `fn(*arguments, params)`. Numbers in `params` become inputs, so new values do not recompile.
+
+    JAX's integers overflow, and have no negative powers. So integers become floats, unless the function
+    fails on that because one is a size, an index or a count.
+    """
+    errors = []
+    for whole in _kept_whole(jax.tree.leaves(params)):
+        try:
+            return _trace(name, fn, arguments, params, dtype, whole)
+        except Exception as error:
+            errors.append(error)
+            _check_signature(name, fn, [*arguments, "p"])
+    shapes = ", ".join(f"{argument} of shape {shape}" for argument, shape in arguments.items())
+    errors[-1].add_note(f"This came from `{name}`, traced by JAX on {shapes}.")
+    raise errors[-1]
 
 
-def equations(outer: list[Any]) -> Iterator[Any]:
-    """These equations of a jaxpr, and all that are nested in them."""
-    for equation in outer:
-        yield equation
-        for inner in _nested(equation):
-            yield from equations(inner.eqns)
+def _kept_whole(leaves: list[Any]) -> Iterator[frozenset[int]]:
+    """Sets of the leaves that stay integers, in the order in which to try them."""
+    yield frozenset()
+    integers = [i for i, leaf in enumerate(leaves) if _is_integer(leaf)]
+    singles = [[i] for i in integers] if 1 < len(integers) <= _FEW_INTEGERS else []
+    pythons = [i for i in integers if type(leaves[i]) is int]
+    yield from filter(None, dict.fromkeys(map(frozenset, [*singles, pythons, integers])))
+
+
+def _is_integer(leaf: Any) -> bool:
+    return type(leaf) is int or (eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.signedinteger))
+
+
+def _as_input(leaf: Any, dtype: Any, whole: bool) -> Any:
+    real = type(leaf) is float or _is_integer(leaf) or jnp.issubdtype(leaf.dtype, jnp.floating)
+    return as_array(leaf, dtype) if real and not whole else leaf
 
 
 def _trace(
@@ -92,11 +108,14 @@ def _trace(
     arguments: dict[str, Shape],
     params: Any,
     dtype: Any,
-    numbers: tuple[type, ...],
+    whole: frozenset[int],
 ) -> Traced:
     everything, structure = jax.tree.flatten(params)
-    varies = [type(leaf) in numbers or eqx.is_array(leaf) for leaf in everything]
-    leaves = [_as_input(leaf, dtype) for leaf, vary in zip(everything, varies, strict=True) if vary]
+    varies = [
+        eqx.is_array(leaf) or (type(leaf) in (float, int) and i not in whole)
+        for i, leaf in enumerate(everything)
+    ]
+    leaves = [_as_input(leaf, dtype, i in whole) for i, leaf in enumerate(everything) if varies[i]]
     fixed = [None if vary else leaf for leaf, vary in zip(everything, varies, strict=True)]
     shapes = tuple(arguments.values())
 
@@ -109,8 +128,9 @@ def _trace(
         with jax.default_matmul_precision("highest"):
             closed = jax.make_jaxpr(flat)(*(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes), *leaves)
         jaxpr, reads = with_factorisations_in_turn(closed.jaxpr), _inputs_read(closed.jaxpr)
-        fingerprint = (str(jaxpr), _Identity(fn) if _hides_state(jaxpr) else None)
-        code = Code(jaxpr, fingerprint, name, shapes, reads[: len(shapes)], jaxpr.outvars[0].aval.shape)
+        code = Code(
+            jaxpr, fingerprint(jaxpr), name, shapes, reads[: len(shapes)], jaxpr.outvars[0].aval.shape
+        )
         constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
         return code, constants, reads[len(shapes) :]
 
@@ -141,15 +161,6 @@ def _is_plain(structure: Any) -> bool:
     return node is None or (
         node[0] in (dict, list, tuple, type(None)) and all(map(_is_plain, structure.children()))
     )
-
-
-def _as_input(leaf: Any, dtype: Any) -> Any:
-    if type(leaf) is int:
-        # Larger ones overflow when squared.
-        return np.asarray(leaf, np.int32 if abs(leaf) < 2**15 else dtype)
-    if isinstance(leaf, float) or jnp.issubdtype(leaf.dtype, jnp.floating):
-        return as_array(leaf, dtype)
-    return leaf
 
 
 def working_dtype(*inputs: Any) -> np.dtype:
@@ -193,33 +204,3 @@ def _inputs_read(jaxpr: Any) -> tuple[bool, ...]:
         if any(id(variable) in needed for variable in equation.outvars):
             needed.update(id(variable) for variable in equation.invars)
     return tuple(id(variable) in needed for variable in jaxpr.invars)
-
-
-def _nested(equation: Any) -> list[Any]:
-    values = [
-        v for value in equation.params.values() for v in (value if isinstance(value, tuple) else [value])
-    ]
-    return [value for value in values if hasattr(value, "eqns")]
-
-
-def _hides_state(jaxpr: Any) -> bool:
-    """Whether the printed jaxpr leaves out something that its results or derivatives depend on."""
-    return any(
-        any(word in equation.primitive.name for word in ("callback", "custom", "ffi"))
-        or any(len(getattr(inner, "consts", ())) for inner in _nested(equation))
-        or any(isinstance(v, core.Literal) and np.ndim(v.val) for v in equation.invars)
-        for equation in equations(jaxpr.eqns)
-    )
-
-
-class _Identity:
-    """Equal only for the same function, which need not be hashable."""
-
-    def __init__(self, fn: Any) -> None:
-        self.fn = fn
-
-    def __hash__(self) -> int:
-        return hash(type(self.fn))
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and (other.fn is self.fn or (other.fn == self.fn) is True)

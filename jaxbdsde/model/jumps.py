@@ -12,14 +12,19 @@ from jaxtyping import Array
 
 from jaxbdsde.errors import DerivativeError
 from jaxbdsde.jax_tools.derivatives import is_perturbed
-from jaxbdsde.jax_tools.tracing import Traced, equations
+from jaxbdsde.jax_tools.fingerprint import equations
+from jaxbdsde.jax_tools.tracing import Traced
 from jaxbdsde.model import checks
 from jaxbdsde.model.diffusion import amplitudes
 from jaxbdsde.model.equation import Equation
 from jaxbdsde.model.geometry import Point
 
-_STEPS = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "argmax", "argmin"}
-_SEGMENTS, _TICKS, _ZOOMS = 32, 64, 3  # Three zooms leave 4e-6 of a segment, which float32 still resolves.
+# The operations from floats to floats that can jump. So can any whose result is not a float.
+_STEPS = {"sign", "floor", "ceil", "round", "rem", "atan2", "reduce_precision", "pure_callback"}
+_QUOTIENTS = {"div", "rsqrt", "pow", "integer_pow"}  # They jump where they make 0 / 0, as x / |x| does.
+_ZERO_AT_A_KINK = {"abs", "sqrt", "rsqrt", "pow", "max", "min"}
+_REACHES = (2, 4, 4, 16)  # Of the segments, in spreads of X at x0. That spread may grow on the way.
+_SEGMENTS, _TICKS, _ZOOMS = 64, 64, 3  # Three zooms leave 4e-6 of a segment, which float32 still resolves.
 
 
 def unless_a_jump_moves(changes: Any, equation: Equation, tangent: Equation, x0: Point) -> Any:
@@ -44,18 +49,29 @@ def unless_a_jump_moves(changes: Any, equation: Equation, tangent: Equation, x0:
 
 
 def _has_moving_step(fn: Traced, tangent: Traced, arguments: list[bool]) -> bool:
-    """Whether something that moves goes into a comparison or a rounding."""
-    jaxpr = fn.code.jaxpr
+    """Whether something that moves goes into an operation that can jump."""
+    jaxpr, names = fn.code.jaxpr, set()
     moves = [*map(is_perturbed, tangent.constants), *arguments, *map(is_perturbed, tangent.parameters)]
     moving = {id(v) for v, move in zip([*jaxpr.constvars, *jaxpr.invars], moves, strict=True) if move}
     for equation in jaxpr.eqns:
-        if any(id(v) in moving for v in equation.invars):
-            if "custom" not in equation.primitive.name and any(
-                e.primitive.name in _STEPS for e in equations([equation])
-            ):
-                return True
-            moving.update(id(v) for v in equation.outvars)
-    return False
+        if not any(id(v) in moving for v in equation.invars):
+            continue
+        moving.update(id(v) for v in equation.outvars)
+        if not equation.primitive.name.startswith("custom"):  # Its own rule says what the derivative is.
+            for inner in equations([equation]):
+                if _can_jump(inner):
+                    return True
+                if inner.params.get("y", -1) < 0:  # A positive whole power is no quotient.
+                    names.add(inner.primitive.name)
+    return bool(names & _QUOTIENTS and names & _ZERO_AT_A_KINK)
+
+
+def _can_jump(equation: Any) -> bool:
+    takes, gives = (
+        [jnp.issubdtype(v.aval.dtype, jnp.floating) for v in side]
+        for side in (equation.invars, equation.outvars)
+    )
+    return equation.primitive.name in _STEPS or (any(takes) and not all(gives))
 
 
 @jax.jit(static_argnums=2)
@@ -67,11 +83,14 @@ def _jumps(equation: Equation, x0: Point, name: str) -> Array:
     def random(*shape: int) -> np.ndarray:
         return rng.uniform(-1, 1, (_SEGMENTS, 2, *shape)).astype(dtype)
 
-    spread = 4 * amplitudes(equation.sigma(equation.horizon / 2, x0)) * jnp.sqrt(equation.horizon)
-    x = jnp.clip(x0 + spread * random(s.d), *equation.geometry.bounds(x0))
+    middle = equation.horizon / 2
+    spread = amplitudes(equation.sigma(middle, x0)) * jnp.sqrt(equation.horizon)
+    spread += jnp.abs(equation.b(middle, x0)) * middle
+    reaches = np.resize(np.array(_REACHES, dtype), _SEGMENTS)[:, None, None]
+    x = jnp.clip(x0 + spread * reaches * random(s.d), *equation.geometry.bounds(x0))
     if name == "boundary" and s.d == 1:  # The boundary is isolated points, between which it may do anything.
         x = jnp.broadcast_to(x[:, :1], x.shape)
-    size = jnp.nanmax(jnp.abs(jax.vmap(jax.vmap(equation.terminal))(x))) + 1e-3
+    size = jnp.nanmax(jnp.abs(jax.vmap(jax.vmap(equation.terminal))(x[1 :: len(_REACHES)]))) + 1e-3
     ends = [equation.horizon * (1 + random()) / 2, x, 2 * size * random(s.k), 2 * size * random(s.k, s.m)]
     ends = [x] if name == "terminal" else ends[: len(fn.code.arguments)]
 
@@ -84,10 +103,12 @@ def _jumps(equation: Equation, x0: Point, name: str) -> Array:
             around = jnp.pad(changes, ((1, 1), (0, 0)), "reflect")
             roughness = jnp.max(jnp.minimum(jnp.abs(changes - around[2:]), jnp.abs(changes - around[:-2])), 1)
             here = jnp.argmax(roughness)
-            return (ticks[here], width / _TICKS), (roughness[here], jnp.nanmax(jnp.abs(values)))
+            return (ticks[here], width / _TICKS), (roughness[here], jnp.abs(values))
 
         roughness, sizes = jax.lax.scan(zoom, (jnp.zeros((), dtype), jnp.ones((), dtype)), length=_ZOOMS)[1]
         # A zoom leaves a jump as it is, and shrinks a kink 64 times and a square root's cusp 8 times.
-        return (roughness[-1] > 0.7 * roughness[-2]) & (roughness[-1] > 1e-3 * sizes[0])
+        stays = (roughness[-1] > 0.7 * roughness[-2]) & (roughness[-1] > 1e-3 * jnp.nanmax(sizes[0]))
+        # Next to a pole, or to where a logarithm ends, the values have no bound.
+        return stays & (jnp.max(sizes[-1]) <= 4 * jnp.nanmax(sizes[0]))
 
     return jax.vmap(along)(ends).any()

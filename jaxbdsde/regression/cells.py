@@ -1,11 +1,14 @@
-"""Sums over the points of each cell, and look-ups by cell. A TPU scatters slowly, so it uses products."""
+"""Sums over the points of each cell, and look-ups by cell.
+
+A TPU scatters slowly, so it masks and sums. A product with the mask would spread one NaN to every cell.
+"""
 
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 Cell = Int[Array, " n"]
 
@@ -17,7 +20,7 @@ def sum_by_cell(cell: Cell, values: Float[Array, "n q"], count: int) -> Float[Ar
     return jax.lax.platform_dependent(
         cell,
         values,
-        tpu=lambda cell, values: _one_hot(cell, count, values.dtype).T @ values,
+        tpu=lambda cell, values: _masked_sum(cell, values, count),
         cpu=lambda cell, values: _scatter(cell, values, count, by_column=values.shape[1] <= _FEW_COLUMNS),
         default=lambda cell, values: _scatter(cell, values, count, by_column=False),
     )
@@ -26,13 +29,10 @@ def sum_by_cell(cell: Cell, values: Float[Array, "n q"], count: int) -> Float[Ar
 def look_up(cell: Cell, tables: Any) -> Any:
     """Row `cell` of each of a pytree of tables."""
 
-    def by_product(cell: Cell, tables: Any) -> Any:
-        return jax.tree.map(lambda table: _one_hot(cell, len(table), table.dtype) @ table, tables)
-
     return jax.lax.platform_dependent(
         cell,
         tables,
-        tpu=by_product,
+        tpu=lambda cell, tables: jax.tree.map(lambda table: _masked_look_up(cell, table), tables),
         default=lambda cell, tables: jax.tree.map(
             lambda t: t.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False), tables
         ),
@@ -53,5 +53,13 @@ def _scatter(cell: Cell, values: Array, count: int, by_column: bool) -> Array:
     return jnp.concatenate([total(column) for column in jnp.unstack(values, axis=1)], 1)
 
 
-def _one_hot(cell: Cell, count: int, dtype: Any) -> Array:
-    return (cell[:, None] == jnp.arange(count, dtype=cell.dtype)).astype(dtype)
+def _masked_sum(cell: Cell, values: Float[Array, "n q"], count: int) -> Float[Array, "count q"]:
+    return jnp.where(_mask(cell, count), values.T[:, None], 0).sum(2).T
+
+
+def _masked_look_up(cell: Cell, table: Float[Array, "count ..."]) -> Float[Array, "n ..."]:
+    return jnp.where(_mask(cell, len(table)), table.T[..., None], 0).sum(-2).T
+
+
+def _mask(cell: Cell, count: int) -> Bool[Array, "count n"]:
+    return jnp.arange(count, dtype=cell.dtype)[:, None] == cell

@@ -30,6 +30,8 @@ class Features(DenseBasis):
 
     def resolve(self, context: BasisContext) -> "Features":
         fn = self.fn
+        if isinstance(fn, Traced):
+            return self
         traced = context.trace("Features", _OfTimeAndParams(fn, _arity(fn)))
         if len(traced.code.shape) > 1 or 0 in traced.code.shape:
             raise ValueError(f"the `fn` of `Features` must return a vector, got shape {traced.code.shape}")

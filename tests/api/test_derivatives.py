@@ -99,6 +99,22 @@ def test_refusals(derivative, message):
         jax.eval_shape(derivative, 0.4)
 
 
+@pytest.mark.parametrize(
+    "digital",
+    [
+        lambda a: 1.0 - jnp.signbit(a),
+        lambda a: (a / 9 + 1).astype(int),
+        lambda a: jnp.fmod(a + 50, 50),
+        lambda a: a / jnp.abs(a),
+        lambda a: jnp.arctan2(a, -1.0),
+        lambda a: jnp.argsort(jnp.stack([a, 0.0]))[0],
+    ],
+)
+def test_a_moving_jump_is_refused_however_it_is_written(digital):
+    with pytest.raises(bd.DerivativeError, match="`terminal` jumps"):
+        jax.grad(lambda k: value(terminal=lambda x, p: digital(x - k)).y0)(0.5)
+
+
 def test_a_moving_jump_is_refused_but_not_a_moving_kink():
     with pytest.raises(bd.DerivativeError, match="`terminal` jumps"):
         jax.grad(lambda k: value(terminal=lambda x, p: x > k).y0)(0.5)

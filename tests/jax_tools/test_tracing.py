@@ -39,6 +39,51 @@ def test_an_integer_that_is_a_size_stays_static():
     assert traced(lambda x, p: jnp.sum(jnp.ones(p) * x), 4)(jnp.float32(2)) == 8
 
 
+@pytest.mark.parametrize("kind", [int, np.int64])
+@pytest.mark.parametrize(
+    ("fn", "exact"),
+    [
+        (lambda x, p: p["K"] ** 3 + x, 8e9),
+        (lambda x, p: 10 ** -p["n"] + x, 0.01),
+        (lambda x, p: jnp.arange(4.0)[p["n"]] * p["K"] ** 3 + x, 16e9),
+        (lambda x, p: p["K"] // 7 % p["n"] + x, 1),
+    ],
+)
+def test_integers_give_what_python_would(fn, exact, kind):
+    assert traced(fn, {"K": kind(2000), "n": kind(2)})(jnp.float32(0)) == pytest.approx(exact)
+
+
+def custom(slope):
+    fn = jax.custom_jvp(lambda x: x)
+    fn.defjvp(lambda primals, tangents: (primals[0], jnp.sum(slope * tangents[0])))
+    return fn
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda table, x: jax.jit(lambda x: jnp.sum(table * x))(x),
+        lambda table, x: jnp.piecewise(x, [x < 0], [0.0, lambda x: jnp.sum(table * x)]),
+        lambda table, x: jax.pure_callback(lambda x: table.sum() * x, x, x),
+        lambda table, x: custom(table)(x),
+    ],
+)
+def test_code_is_equal_exactly_while_what_it_closes_over_is(wrap):
+    tables = [np.ones(3, np.float32)]
+
+    def fn(x, p):
+        return wrap(tables[0], x)
+
+    first = traced(fn).code
+    assert traced(fn).code == first
+    tables[0] = 2 * tables[0]
+    assert traced(fn).code != first
+
+
+def test_new_functions_with_a_custom_derivative_give_equal_code():
+    assert traced(lambda x, p: jax.nn.relu(x)).code == traced(lambda x, p: jax.nn.relu(x)).code
+
+
 SCALE, TABLE = 2.0, np.array([2.0])
 
 

@@ -44,6 +44,15 @@ def test_sums_by_cell_stay_accurate_in_float32():
     np.testing.assert_allclose(sums[:, 0], [0.1 * 2**22, 0], rtol=2e-5)
 
 
+def test_on_a_tpu_a_nan_stays_in_its_cell(monkeypatch):
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arguments, tpu, **_: tpu(*arguments))
+    cell, values = jnp.array([0, 1, 1, 2]), jnp.array([[1.0], [np.nan], [2], [3]])
+    sums, back = jax.vjp(lambda values: cells.sum_by_cell(cell, values, 3), values)
+    np.testing.assert_array_equal(sums[:, 0], [1, np.nan, 3])
+    for by_point in back(sums)[0], cells.look_up(cell, sums):
+        np.testing.assert_array_equal(by_point[:, 0], [1, np.nan, np.nan, 3])
+
+
 def test_a_spline_is_scipys_inside_and_straight_beyond():
     axes = jax.jit(jax.vmap(AxisSplines.on))(np.array([1.0]), np.array([3.0]), KNOTS[None])
     c = np.random.default_rng(0).normal(size=9)
