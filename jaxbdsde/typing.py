@@ -18,6 +18,8 @@ PointLike: TypeAlias = Float[ArrayLike, "*x"] | Sequence[ScalarLike]
 """A number, or one for each coordinate."""
 IncrementsLike: TypeAlias = Float[ArrayLike, "n ..."] | Sequence[PointLike]
 """The increments of a path on a uniform grid: one row for each step."""
+TimesLike: TypeAlias = Float[ArrayLike, " times"] | Sequence[ScalarLike]
+"""Times, in any order."""
 Params: TypeAlias = PyTree
 """Any pytree. Its numbers and arrays can change without a new compilation, and be differentiated."""
 

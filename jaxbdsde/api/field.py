@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxbdsde.api.field_error import field_error
 from jaxbdsde.jax_tools import draws
 from jaxbdsde.jax_tools.derivatives import once_differentiable, refuse_derivative, stop_gradient
 from jaxbdsde.jax_tools.products import with_isolated_products
@@ -23,9 +24,9 @@ from jaxbdsde.model.geometry import Point
 from jaxbdsde.model.problem import Problem
 from jaxbdsde.model.solution import Settings
 from jaxbdsde.model.status import Status, raise_or_warn
-from jaxbdsde.runtime.execution import execute
+from jaxbdsde.runtime.adaptation import adapted
 from jaxbdsde.runtime.job import prepare
-from jaxbdsde.runtime.pooling import field_status, standard_deviation
+from jaxbdsde.runtime.pooling import standard_deviation, student
 from jaxbdsde.typing import IncrementsLike, PointLike, ProgressCallback, ScalarLike
 
 _Z_DERIVATIVE = "`Field.z` is a derivative of u, and has none of its own: take a central difference of it"
@@ -48,6 +49,7 @@ class Field(eqx.Module):
     _levels: Float[Array, "fine+1 l"]  # W on the grid on which the user gave it.
     _key: Array
     settings: Settings = eqx.field(static=True)
+    _check: tuple[FittedField, Float[Array, " k"]] | None = None  # The second solve, and what both share.
 
     def u(self, t: ScalarLike, x: PointLike) -> Float[Array, "*y"]:
         """The solution, as the mean over the runs."""
@@ -56,6 +58,14 @@ class Field(eqx.Module):
     def z(self, t: ScalarLike, x: PointLike) -> Float[Array, "..."]:
         """The gradient of u times sigma, with the shape of y followed by that of B."""
         return _slope(*refuse_derivative(_Z_DERIVATIVE, (self, *self._checked(t, x))))
+
+    def error(self, t: ScalarLike, x: PointLike) -> Float[Array, "*y"] | None:
+        """An estimate of the whole error of u, as the half-width of about a 95% interval.
+
+        It is None with `check=False`, and has no derivative.
+        """
+        point = self._checked(t, x)
+        return None if self._check is None else _error(*stop_gradient((self, *point)))
 
     def stderr(self, t: ScalarLike, x: PointLike) -> Float[Array, "*y"]:
         """The standard error of u. It covers sampling alone, so on a mesh it is zero."""
@@ -118,11 +128,11 @@ def solve_field(
         batch=batch,
         memory=memory,
     )
-    found = execute(job, progress)
-    status = field_status(found, job.task.equation.forward_time, job.settings.steps)
-    raise_or_warn(status, throw)
-    levels = jnp.cumsum(jnp.pad(job.fine_dw, ((1, 0), (0, 0))), 0)
-    return Field(status, job.task, found.fits, levels, jax.random.key_data(job.key), job.settings)
+    job, outcome = adapted(job, progress)
+    raise_or_warn(outcome.status, throw)
+    levels, (fits, second_fits) = jnp.cumsum(jnp.pad(job.fine_dw, ((1, 0), (0, 0))), 0), outcome.result
+    check = outcome.estimate and (second_fits, outcome.estimate.rest + outcome.sampling)
+    return Field(outcome.status, job.task, fits, levels, jax.random.key_data(job.key), job.settings, check)
 
 
 def _region(problem: Problem, region: Any) -> Box | Ball:
@@ -163,6 +173,23 @@ def _slope(field: Field, t: Array, x: Point) -> Array:
     value, z = equation.with_z(equation.clock(t), lambda x: _by_run(field, t, x[0]).mean(0)[None], x[None])
     z = jnp.where(equation.geometry.contains(x), z[0], 0) + 0 * value[0, :, None]
     return z.reshape(equation.shapes.y + equation.shapes.b)
+
+
+@jax.jit
+@with_isolated_products
+def _error(field: Field, t: Array, x: Point) -> Array:
+    assert field._check is not None
+    task, (second, shared), runs = field._task, field._check, _by_run(field, t, x)
+    equation, inside = task.equation, task.equation.geometry.contains(x)
+    x = jnp.where(inside, x, task.region.interior_point(equation.geometry))
+    with jax.default_matmul_precision("highest"):
+        error = field_error(
+            task, field._fits, second, field._key, len(field._levels) - 1, equation.clock(t), x
+        )
+    if field._fits.sampled and len(runs) > 1:
+        error = jnp.hypot(error, student(len(runs)) * standard_deviation(runs) / len(runs) ** 0.5)
+    error = jnp.nan_to_num(error + shared, nan=jnp.inf, posinf=jnp.inf)
+    return (jnp.where(inside, error, 0) + 0 * runs[0]).reshape(equation.shapes.y)
 
 
 def _by_run(field: Field, user_time: Array, point: Point) -> Float[Array, "runs k"]:

@@ -10,9 +10,8 @@ from jaxbdsde.model.domains import Domain
 from jaxbdsde.model.problem import Problem
 from jaxbdsde.model.solution import Solution
 from jaxbdsde.model.status import raise_or_warn
-from jaxbdsde.runtime.execution import execute
-from jaxbdsde.runtime.job import Job, prepare
-from jaxbdsde.runtime.pooling import Summary
+from jaxbdsde.runtime.adaptation import adapted
+from jaxbdsde.runtime.job import prepare
 from jaxbdsde.typing import IncrementsLike, PointLike, ProgressCallback
 
 
@@ -35,6 +34,7 @@ def solve(
     """Y and Z at time 0 for X starting at `x0`, on one path of the noise.
 
     It works under `jit`, `vmap`, `grad`, `jacfwd` and `jacrev`. `None` means a default for this problem.
+    Outside `jit` and `vmap`, a solve whose `error` is large refines its mesh, and may compile again.
 
     Args:
         problem: The equation.
@@ -67,12 +67,6 @@ def solve(
         batch=batch,
         memory=memory,
     )
-    solution = execute(job, progress, summary_of(job))
-    raise_or_warn(solution.status, throw)
-    return solution
-
-
-def summary_of(job: Job) -> Summary:
-    """How to pool the runs of a job."""
-    equation = job.task.equation
-    return Summary(equation.shapes, equation.forward_time, job.settings, job.method.samples)
+    outcome = adapted(job, progress)[1]
+    raise_or_warn(outcome.status, throw)
+    return outcome.solution

@@ -27,7 +27,7 @@ from jaxbdsde.methods.mesh.cut import CutBoundary
 from jaxbdsde.methods.mesh.forms import Coefficients
 from jaxbdsde.methods.mesh.knots import even_box
 from jaxbdsde.methods.mesh.space import SplineSpace
-from jaxbdsde.methods.mesh.steps import LinearSteps, is_dense
+from jaxbdsde.methods.mesh.steps import LinearSteps, least_doublings
 from jaxbdsde.model.diffusion import length
 from jaxbdsde.model.equation import Equation
 from jaxbdsde.model.geometry import Geometry, Point, Walls
@@ -35,6 +35,7 @@ from jaxbdsde.model.region import Region
 from jaxbdsde.regression.b_splines import BSplines, along_axes
 from jaxbdsde.regression.base import Points
 from jaxbdsde.scheme.generator import varies_in_time
+from jaxbdsde.scheme.time_grid import TimeGrid
 
 _EDGE_CELLS = 2
 _EDGE_HEIGHT = 5e-3  # Of the density in those cells, over its peak: a normal one at 3.3 standard deviations.
@@ -42,6 +43,7 @@ _RINGING = 5e-3  # The negative mass and the misfit, which a spline shows before
 # Standard deviations by which the drift may carry the density in one substep. On a fast rotation, the
 # variance was 17% off at twice this, and did not depend on the substep below it.
 _LONGEST_MOVE = 0.8
+_DENSE = 5000  # Splines, in two dimensions. A dense matrix of so many takes 100 MB.
 _START_ROUNDS = 16  # The initial density need not vanish on a curved boundary, so its fit needs several.
 
 
@@ -144,10 +146,10 @@ def _linear_steps(space: SplineSpace, adjoint: Equation, count: int) -> LinearSt
     products in all, which is next to nothing on a line. Otherwise it doubles the work of every step.
     """
     d, fixed = adjoint.shapes.d, not varies_in_time(adjoint)
-    if d == 1:
-        return LinearSteps(space, adjoint, count, True, 5 if fixed else 1)
-    dense = d == 2 and fixed and is_dense(d, space.size)
-    return LinearSteps(space, adjoint, count, dense, 3 if dense else 0)
+    dense = d == 1 or (d == 2 and fixed and space.size <= _DENSE)
+    doublings = (5 if fixed else 1) if d == 1 else 3 if dense else 0
+    grid = TimeGrid.uniform(adjoint.horizon, jnp.zeros((count, 0)))
+    return LinearSteps(space, adjoint, grid, max(doublings, least_doublings(d, count)), dense)
 
 
 def _density(splines: BSplines, geometry: Geometry, c: Coefficients, x: Points) -> Float[Array, " n"]:

@@ -50,7 +50,7 @@ def tuned_jit(
 
         @functools.wraps(fn)
         def call(*arguments: Any) -> Any:
-            plain = jax.default_backend() != "cpu" or (_is_transformed() and _are_staged(arguments))
+            plain = jax.default_backend() != "cpu" or are_staged(arguments)
             return jitted(None if plain else work if isinstance(work, Work) else work(*arguments))(*arguments)
 
         return call
@@ -65,8 +65,11 @@ def _is_transformed() -> bool:
         return now != core.get_opaque_trace_state()
 
 
-def _are_staged(arguments: Any) -> bool:
-    return any(map(_is_staged, [jax.device_put(np.int32(0)), *jax.tree.leaves(arguments)]))
+def are_staged(arguments: Any) -> bool:
+    """Whether a call on these would become part of a larger program."""
+    return _is_transformed() and any(
+        map(_is_staged, [jax.device_put(np.int32(0)), *jax.tree.leaves(arguments)])
+    )
 
 
 def _is_staged(value: Any) -> bool:

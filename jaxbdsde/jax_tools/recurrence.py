@@ -4,10 +4,12 @@ Reverse mode would add an outer product to the gradient of each matrix in every 
 rows that each matrix met, and their effect on the derivative is one large product outside it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxbdsde.jax_tools.fusion import fusion_barrier
@@ -16,10 +18,49 @@ Transition = Callable[[Array, Any], tuple[Array, Any]]  # (state, item) -> (next
 Share = Callable[[Array], Any]  # From a matrix to what stands for it on the right of an `@`.
 
 
+def scan_first(
+    count: Array | None, step: Callable[[Any, Any], Any], state: Any, items: Any, reverse: bool = False
+) -> Any:
+    """`jax.lax.scan` over the first `count` items, or all. The outputs of the others are zero.
+
+    With a count it has no reverse mode, and costs a GPU a round trip in every step.
+    """
+    if count is None:
+        return jax.lax.scan(step, state, items, reverse=reverse)
+    step, length = (
+        jax.jit(step),
+        len(jax.tree.leaves(items)[0]),
+    )  # Traced once, for its shapes and its values.
+
+    def item(n: Any) -> Any:
+        return jax.tree.map(
+            lambda a: jax.lax.dynamic_index_in_dim(a, n, 0, False, allow_negative_indices=False), items
+        )
+
+    def advance(i: Array, carry: Any) -> Any:
+        n = count - 1 - i if reverse else i
+        state, output = step(carry[0], item(n))
+        put = functools.partial(
+            jax.lax.dynamic_update_index_in_dim, index=n, axis=0, allow_negative_indices=False
+        )
+        return state, jax.tree.map(put, carry[1], output)
+
+    shapes = step.eval_shape(state, item(0))[1]
+    outputs = jax.tree.map(lambda s: jnp.zeros((length, *s.shape), s.dtype), shapes)
+    return jax.lax.fori_loop(jnp.zeros_like(count), count, advance, (state, outputs))
+
+
 def recur(
-    step_with: Callable[[Share], Transition], last: Array, items: Any, differentiating: bool
+    step_with: Callable[[Share], Transition],
+    last: Array,
+    items: Any,
+    differentiating: bool,
+    count: Array | None,
 ) -> tuple[Any, ...]:
-    """The final state, the state before each step, and the outputs, which have no derivative."""
+    """The final state, the state before each step, and the outputs, which have no derivative.
+
+    `count` is that of `scan_first`.
+    """
     tape = _Tape()
     step = step_with((lambda matrix: _Shared(matrix, tape)) if differentiating else lambda matrix: matrix)
 
@@ -27,7 +68,7 @@ def recur(
         after, output = step(state, item)
         return after, (state, output, [rows for rows, _ in tape.uses])
 
-    first, (states, outputs, rows) = jax.lax.stop_gradient(jax.lax.scan(record, last, items, reverse=True))
+    first, (states, outputs, rows) = jax.lax.stop_gradient(scan_first(count, record, last, items, True))
     if not differentiating:
         return first, states, outputs
 

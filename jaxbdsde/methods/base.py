@@ -39,6 +39,7 @@ class Task(Module):
     free_paths: bool = eqx.field(static=True, default=False)  # Whether the user left their number open.
     differentiating: bool = eqx.field(static=True, default=False)
     on_cpu: bool = eqx.field(static=True, default=True)  # It may change the speed of a run, and nothing else.
+    staged: bool = eqx.field(static=True, default=False)  # Whether XLA will drop results that nobody reads.
 
     @property
     def steps(self) -> int:
@@ -64,6 +65,15 @@ class ResidualEstimate(eqx.Module):
     second_order: Float[Array, " k"]  # The likely size of the error of second order, which remains.
 
 
+class ErrorEstimate(eqx.Module):
+    """What one run knows of its error, from a second solve with half the steps."""
+
+    gaps: Float[Array, "values k"]  # Between the two solves, in y0 and in values that err as much as it does.
+    rest: Float[Array, " k"]  # A bound on what both solves share, such as rounding.
+    size: Array  # Of u around the start, or over a field's region.
+    evidence: Any = None  # What a method needs to refine itself.
+
+
 class FittedField(Module):
     """u over a region, at all the times of one run."""
 
@@ -77,6 +87,10 @@ class FittedField(Module):
     def within(self, task: Task, n: Array) -> BatchFunction:
         """u at some time of step n, for terms that need it only to first order."""
 
+    def neighbours(self, task: Task, x: Point) -> Points:
+        """Points next to x, at which the basis errs as much as it can around there."""
+        return x[None]
+
 
 class Run(eqx.Module):
     """The results of one run."""
@@ -89,6 +103,8 @@ class Run(eqx.Module):
     status: Status
     residuals: ResidualEstimate | None = None
     fits: FittedField | None = None
+    estimate: ErrorEstimate | None = None
+    second_fits: FittedField | None = None  # Those of the solve that checks this one.
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Tests of the schemes' assumptions, on a few points of the solution at each step."""
 
+import functools
 import math
 
 import jax
@@ -13,6 +14,7 @@ from jaxbdsde.model.diffusion import amplitudes, length, sigma_times, times_sigm
 from jaxbdsde.model.equation import Equation, Slope, Value
 from jaxbdsde.model.geometry import Point, pick_least
 from jaxbdsde.model.status import WarningFlag, flag
+from jaxbdsde.scheme.time_grid import TimeGrid
 
 PROBES = 16  # Paths at each step. An assumption that none of them sees broken matters little to y0.
 _LEAST_DEPTH = 2.5  # Some point must lie this many standard deviations of a step from the boundary.
@@ -30,11 +32,14 @@ def broken_assumptions(
     y: Float[Array, "steps n k"],
     z: Float[Array, "steps n k m"],
     alive: Bool[Array, "steps n"],
+    grid: TimeGrid | None = None,
 ) -> Array:
     """The bits of the broken assumptions. `order` is that of the method's expansion of f and g."""
-    task, x, y, z = stop_gradient((task, x, y, z))
-    equation, h = task.equation, task.h
-    t = jnp.repeat((jnp.arange(task.steps, dtype=x.dtype) + 0.5) * h, x.shape[1])
+    task, x, y, z, grid = stop_gradient(
+        (task, x, y, z, grid or TimeGrid.uniform(task.equation.horizon, task.dw))
+    )
+    equation, used = task.equation, task.steps if grid.used is None else grid.used
+    t, h = (jnp.repeat(a, x.shape[1]) for a in (grid.middles, grid.lengths))
     flat = [a.reshape(len(t), *a.shape[2:]) for a in (x, y, z)]
 
     def by_step(values: Array) -> Array:
@@ -45,9 +50,12 @@ def broken_assumptions(
     bits = flag(WarningFlag.STRONG_NOISE, alive.ravel() & too_strong(alpha))
     bits |= step_flag(order, task.steps, by_step(h * f_y), by_step(h * f_z**2), by_step(h * g_y**2))
     stiff = jax.vmap(lambda t, x: _stiffness(equation, t, x))(t, flat[0]) * h > _STIFF
-    bits |= flag(WarningFlag.DRIFT_STEP, jnp.mean(by_step(stiff.astype(x.dtype))) > _OFTEN)
+    bits |= flag(WarningFlag.DRIFT_STEP, jnp.sum(by_step(stiff.astype(x.dtype))) > _OFTEN * used)
     if equation.geometry.parts:
-        depth, swept = jax.vmap(lambda t, x: _room(equation, t, h, x))(t, flat[0])
+        depth, swept = jax.vmap(functools.partial(_room, equation))(t, h, flat[0])
+        if grid.used is not None:  # Any point is deep in units of a short piece.
+            counts = jnp.repeat(grid.is_used & (grid.lengths > grid.h / 2), x.shape[1])
+            depth, swept = jnp.where(counts | ~counts.any(), depth, 0), swept & counts
         bits |= flag(WarningFlag.DOMAIN_STEP, jnp.max(depth) < _LEAST_DEPTH) | flag(
             WarningFlag.DEGENERATE, swept
         )

@@ -55,6 +55,14 @@ def increments(name: str, value: Any) -> Any:
     return value
 
 
+def times(name: str, value: Any) -> Any:
+    """One finite number, or a list of any length."""
+    value = real(name, list(value) if isinstance(value, range) else value)
+    if np.ndim(value) > 1:
+        raise ValueError(f"`{name}` must be a list of times, got shape {np.shape(value)}")
+    return value
+
+
 def positive(name: str, value: Any) -> Any:
     """A finite scalar above zero."""
     value = real(name, value)

@@ -56,6 +56,7 @@ class Equation(Module):
     functions: dict[str, Traced]
     shapes: Shapes = eqx.field(static=True)
     forward_time: bool = eqx.field(static=True)
+    jump_times: Float[Array, " jumps"] | None = None  # On the user's clock.
 
     def b(self, t: Array, x: Point) -> Point:
         return self._call("drift", (self.shapes.d,), t, x)
@@ -156,4 +157,5 @@ def equation_of(problem: Problem, x: Shape, w: Shape | None, dtype: Any) -> Equa
         lambda fn: traced("inside", fn, {"x": x}, lambda s: False, "a scalar"),
     )
     horizon = as_array(checks.positive("horizon", problem.horizon), dtype)
-    return Equation(horizon, geometry, functions, shapes, problem.forward_time)
+    jump_times = None if problem.jump_times is None else as_array(problem.jump_times, dtype).reshape(-1)
+    return Equation(horizon, geometry, functions, shapes, problem.forward_time, jump_times)

@@ -3,6 +3,7 @@
 Automatic differentiation cannot see such a jump, and would return a wrong derivative.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -22,7 +23,8 @@ from jaxbdsde.model.geometry import Point
 # The operations from floats to floats that can jump. So can any whose result is not a float.
 _STEPS = {"sign", "floor", "ceil", "round", "rem", "atan2", "reduce_precision", "pure_callback"}
 _QUOTIENTS = {"div", "rsqrt", "pow", "integer_pow"}  # They jump where they make 0 / 0, as x / |x| does.
-_ZERO_AT_A_KINK = {"abs", "sqrt", "rsqrt", "pow", "max", "min"}
+_KINKS = {"abs", "max", "min", "reduce_max", "reduce_min", "clamp"}
+_ZERO_AT_A_KINK = _KINKS | {"sqrt", "rsqrt", "pow"}
 _REACHES = (2, 4, 4, 16)  # Of the segments, in spreads of X at x0. That spread may grow on the way.
 _SEGMENTS, _TICKS, _ZOOMS = 64, 64, 3  # Three zooms leave 4e-6 of a segment, which float32 still resolves.
 
@@ -33,7 +35,10 @@ def unless_a_jump_moves(changes: Any, equation: Equation, tangent: Equation, x0:
     for name, fn in equation.functions.items():
         moving = {"t": is_perturbed(tangent.horizon), "x": False, "y": True, "z": True}
         arguments = [moving[a] for a in ("x" if name == "terminal" else "txyz"[: len(fn.code.arguments)])]
-        if not _has_moving_step(fn, tangent.functions[name], arguments):
+        constants, parameters = tangent.functions[name].constants, tangent.functions[name].parameters
+        if not _has_moving_step(
+            fn, [*map(is_perturbed, constants), *arguments, *map(is_perturbed, parameters)]
+        ):
             continue
         jumps = _jumps(equation, x0, name)
         if checks.concrete(jumps):
@@ -48,22 +53,43 @@ def unless_a_jump_moves(changes: Any, equation: Equation, tangent: Equation, x0:
     return jax.tree.map(lambda t: t * factor.astype(t.dtype) if is_perturbed(t) else t, changes)
 
 
-def _has_moving_step(fn: Traced, tangent: Traced, arguments: list[bool]) -> bool:
-    """Whether something that moves goes into an operation that can jump."""
-    jaxpr, names = fn.code.jaxpr, set()
-    moves = [*map(is_perturbed, tangent.constants), *arguments, *map(is_perturbed, tangent.parameters)]
+def may_jump(fn: Traced, arguments: str) -> bool:
+    """Whether, by the operations in it, a function of (t, x, y, z) or of x alone may jump in these."""
+    return any(map(_can_jump, _moved(fn, _only(fn, arguments))))
+
+
+def may_have_corners(fn: Traced) -> bool:
+    """Likewise, whether the zero set of a function of x may have corners."""
+    return any(_can_jump(e) or e.primitive.name in _KINKS for e in _moved(fn, _only(fn, "x")))
+
+
+def _only(fn: Traced, arguments: str) -> list[bool]:
+    names = "txyz"[: len(fn.code.arguments)] if len(fn.code.arguments) > 1 else "x"
+    return [
+        *[False] * len(fn.constants),
+        *(name in arguments for name in names),
+        *[False] * len(fn.parameters),
+    ]
+
+
+def _has_moving_step(fn: Traced, moves: list[bool]) -> bool:
+    moved = list(_moved(fn, moves))
+    names = {
+        e.primitive.name for e in moved if e.params.get("y", -1) < 0
+    }  # A positive whole power is no quotient.
+    return any(map(_can_jump, moved)) or bool(names & _QUOTIENTS and names & _ZERO_AT_A_KINK)
+
+
+def _moved(fn: Traced, moves: list[bool]) -> Iterator[Any]:
+    """The operations that one of the inputs that move goes into."""
+    jaxpr = fn.code.jaxpr
     moving = {id(v) for v, move in zip([*jaxpr.constvars, *jaxpr.invars], moves, strict=True) if move}
     for equation in jaxpr.eqns:
         if not any(id(v) in moving for v in equation.invars):
             continue
         moving.update(id(v) for v in equation.outvars)
         if not equation.primitive.name.startswith("custom"):  # Its own rule says what the derivative is.
-            for inner in equations([equation]):
-                if _can_jump(inner):
-                    return True
-                if inner.params.get("y", -1) < 0:  # A positive whole power is no quotient.
-                    names.add(inner.primitive.name)
-    return bool(names & _QUOTIENTS and names & _ZERO_AT_A_KINK)
+            yield from equations([equation])
 
 
 def _can_jump(equation: Any) -> bool:

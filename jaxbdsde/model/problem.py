@@ -6,7 +6,18 @@ import equinox as eqx
 
 from jaxbdsde.model import checks
 from jaxbdsde.model.domains import Domain
-from jaxbdsde.typing import Boundary, Diffusion, Drift, Driver, Noise, Numbers, Params, ScalarLike, Terminal
+from jaxbdsde.typing import (
+    Boundary,
+    Diffusion,
+    Drift,
+    Driver,
+    Noise,
+    Numbers,
+    Params,
+    ScalarLike,
+    Terminal,
+    TimesLike,
+)
 
 
 class _ForwardKeywords(TypedDict, total=False):
@@ -18,6 +29,7 @@ class _ForwardKeywords(TypedDict, total=False):
     boundary: Boundary | None
     domain: Domain | None
     params: Params
+    jump_times: TimesLike | None
 
 
 class Problem(eqx.Module):
@@ -35,6 +47,8 @@ class Problem(eqx.Module):
         boundary: `Phi(t, x, p)` on the boundary; `terminal(x, p)` by default.
         domain: A `Box`, `Ball`, `LevelSet` or an intersection; the whole space by default.
         params: Any pytree.
+        jump_times: Times at which the functions jump. The default method also looks for jumps itself, but
+            can miss an event that is shorter than a thousandth of the horizon.
         forward_time: Whether time runs from the data to the answer; `Problem.forward` sets it.
     """
 
@@ -47,6 +61,7 @@ class Problem(eqx.Module):
     boundary: Boundary | None
     domain: Domain | None
     params: Params
+    jump_times: Numbers | None
     forward_time: bool = eqx.field(static=True)
 
     def __init__(
@@ -61,6 +76,7 @@ class Problem(eqx.Module):
         boundary: Boundary | None = None,
         domain: Domain | None = None,
         params: Params = None,
+        jump_times: TimesLike | None = None,
         forward_time: bool = False,
     ) -> None:
         if domain is not None and not isinstance(domain, Domain):
@@ -74,6 +90,7 @@ class Problem(eqx.Module):
         self.boundary = _optional("boundary", boundary, "t, x, p")
         self.domain = domain
         self.params = params
+        self.jump_times = None if jump_times is None else checks.times("jump_times", jump_times)
         self.forward_time = forward_time
 
     @classmethod

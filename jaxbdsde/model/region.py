@@ -44,7 +44,7 @@ class Region(Module):
         x = self._uniform(key, index)
         return where_rows(jax.vmap(geometry.contains)(x), x, self.interior_point(geometry))
 
-    def start_steps(self, key: Array, index: Array, steps: int) -> Any:
+    def start_steps(self, key: Array, index: Array, steps: Array | int) -> Any:
         """The step at which each path sets out. Some wait, so that a region holds paths at all times."""
         if self.kind == "point":
             return jnp.zeros(len(index), jnp.int32)

@@ -33,6 +33,9 @@ class Solution(eqx.Module):
 
     Attributes:
         y0: Y at the start, the mean over the runs.
+        error: An estimate of the whole error of y0, as the half-width of about a 95% interval. It covers
+            sampling, the steps, the basis, the region, and what W does within a step. It is None with
+            `check=False` and with `MatoussiSabbagh`, and has no derivative.
         z0: Z at the start, the mean over the runs, with the shape of y followed by that of B.
         y0_runs: Each run's y0.
         std: The standard deviation of y0 over the runs (NaN for one run).
@@ -40,7 +43,6 @@ class Solution(eqx.Module):
         ts: The time grid.
         status: Success or the cause of failure, and any warnings.
         settings: The method, basis, steps, paths and runs that were used.
-        error: From `solve_to_tolerance`, a bound on the whole error of y0; else None.
     """
 
     y0: Float[Array, "*y"]
@@ -81,7 +83,7 @@ class Solution(eqx.Module):
         return self._statistics[name] / refuse_derivative(_NO_DERIVATIVE.format(name), self._witnesses[name])
 
     def __repr__(self) -> str:
-        values = {"y0": self.y0, "stderr": self.stderr, "error": self.error, "z0": self.z0}
+        values = {"y0": self.y0, "error": self.error, "stderr": self.stderr, "z0": self.z0}
         shown = ", ".join(f"{name}={_short(value)}" for name, value in values.items() if value is not None)
         s = self.settings
         return f"Solution({shown}; {s.method}, {s.steps} steps, {s.runs} x {s.paths} paths; {self.status})"

@@ -32,8 +32,19 @@ class WarningFlag(enum.IntFlag):
     COARSE_NOISE = enum.auto()
     BUDGET = enum.auto()
     ROUNDING = enum.auto()
+    FINEST = enum.auto()
+    LARGE_ERROR = enum.auto()  # Of a cause that is not known.
+    ERROR_OF_STEPS = enum.auto()
+    ERROR_OF_NOISE = enum.auto()
+    ERROR_OF_BASIS = enum.auto()
+    ERROR_OF_REGION = enum.auto()
+    ERROR_OF_SAMPLING = enum.auto()
+    ERROR_OF_ROUNDING = enum.auto()
 
 
+ANY_LARGE_ERROR = sum(bit for bit in WarningFlag if bit >= WarningFlag.LARGE_ERROR)
+
+_LARGE = "`error` is above 1% of the answer"
 _FAILURES = {
     Failure.BACKWARD: "a non-finite value of Y or Z arose at step {step}: check that the terminal, boundary, "
     "driver and noise functions are finite wherever paths go, or take more steps",
@@ -52,13 +63,27 @@ _WARNINGS = {
     WarningFlag.DEGENERATE: "the diffusion is degenerate across the boundary, where the drift carries paths "
     "out: exits are known only to one step, and derivatives are unreliable; take more steps",
     WarningFlag.FEW_PATHS: "too few paths for the basis: take more paths or a smaller basis",
-    WarningFlag.POOR_BASIS: "the basis is too poor for this solution, so the error may exceed `stderr`, "
+    WarningFlag.POOR_BASIS: "the basis is too poor for this solution, so the true error may exceed `error`, "
     "and z and derivatives may be off: take a richer basis or more paths",
     WarningFlag.COARSE_NOISE: "the tolerance was not reached: the noise path is too coarse; "
     "give `dw` on a finer grid",
     WarningFlag.BUDGET: "the tolerance was not reached within the budget: "
     "raise `max_seconds` or the tolerance",
     WarningFlag.ROUNDING: "so many knots lose digits to rounding: take fewer, or float64",
+    WarningFlag.FINEST: "the tolerance was not reached on the finest mesh that is of use: raise the "
+    "tolerance, or take float64",
+    WarningFlag.LARGE_ERROR: f"{_LARGE}: take more steps (with noise, of a finer `dw`) or more knots. "
+    "Outside `jit` and `vmap`, a solve refines its own mesh, and says which",
+    WarningFlag.ERROR_OF_STEPS: f"{_LARGE}, since the time step is too large for the driver, the noise or "
+    "X: take more steps",
+    WarningFlag.ERROR_OF_NOISE: f"{_LARGE}, since the steps are too large for the noise: take more steps, "
+    "and give `dw` on a finer grid",
+    WarningFlag.ERROR_OF_BASIS: f"{_LARGE}, since the basis is too poor: take more knots or a richer basis",
+    WarningFlag.ERROR_OF_REGION: f"{_LARGE}, which is decided where X hardly ever goes: take a `Box` "
+    "around the part that matters as the domain, and more knots",
+    WarningFlag.ERROR_OF_SAMPLING: f"{_LARGE}, from sampling: take more paths or more runs",
+    WarningFlag.ERROR_OF_ROUNDING: f"{_LARGE}, which is so small beside the data that rounding spoils it: "
+    "take float64",
 }
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
-from jaxbdsde.jax_tools.compilation import Work, tuned_jit
+from jaxbdsde.jax_tools.compilation import Work, are_staged, tuned_jit
 from jaxbdsde.jax_tools.derivatives import (
     SECOND_DERIVATIVES,
     jvp_of_perturbed,
@@ -43,6 +43,8 @@ def execute(job: Job, progress: ProgressCallback | None = None, finish: Finish |
     """
     plan, runs = job.plan, job.settings.runs if job.method.samples else 1
     inputs = (job.method, job.task, jax.random.key_data(job.key))
+    if are_staged(inputs):
+        inputs = (job.method, dataclasses.replace(job.task, staged=True), inputs[2])
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(inputs))
     if plan.devices is not None:  # Arrays that are committed to other devices could not join in.
         inputs = jax.tree.map(lambda a: a if isinstance(a, jax.core.Tracer) else np.asarray(a), inputs)

@@ -1,7 +1,7 @@
 """From the arguments of a solve to a checked job, without compiling anything."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -34,6 +34,8 @@ class Job:
     fine_dw: Any  # As the user gave it, but backward in time and with one column for each noise.
     plan: planning.Plan
     settings: Settings
+    with_method: Callable[[Method], "Job"]  # The same call, by another method.
+    chooses: bool  # Whether the user left the basis, and so the solver, open.
 
 
 def prepare(
@@ -59,8 +61,7 @@ def prepare(
             f"MatoussiSabbagh(...), got {method!r}"
         )
     key = checks.random_key(key)
-    free_paths = paths is None
-    paths = None if free_paths else checks.count("paths", paths)
+    paths = None if paths is None else checks.count("paths", paths)
     dw, steps = _noise(problem, dw, steps)
     center, reach, kind = _extent(where)
     dtype = working_dtype(center, 0.0 if dw is None else dw)
@@ -72,20 +73,31 @@ def prepare(
         return trace(name, fn, {"t": (), "x": x_shape}, problem.params, dtype)
 
     context = BasisContext(d, steps, bounding_box(problem.domain, d), dtype, bind, kind != "point")
-    method, paths, default_runs = (method or BridgeMilstein()).resolve(equation, context, paths)
-    runs = default_runs if runs is None else checks.count("runs", runs)
+    runs = None if runs is None else checks.count("runs", runs)
     fine = np.zeros((steps, 0), dtype) if dw is None else as_array(dw, dtype).reshape(len(dw), -1)
     fine = fine[::-1] if problem.forward_time else fine
-    taken = steps * method.splits(len(fine) // steps, context.field)
-    plan = planning.plan(
-        method, equation, steps=taken, paths=paths, runs=runs, devices=devices, batch=batch, memory=memory
-    )
-    coarse: Any = fine if len(fine) == taken else fine.reshape(taken, -1, fine.shape[1]).sum(1)
     region = Region(as_array(center, dtype).reshape(d), as_array(reach, dtype).reshape(d), kind)
-    task = Task(equation, region, coarse, plan.sample, plan.stride, free_paths, on_cpu=plan.on_cpu)
-    return Job(
-        method, task, key, fine, plan, Settings(method.name, method.basis.describe(), steps, paths, runs)
-    )
+    chooses = method is None or (isinstance(method, BridgeMilstein) and method.basis is None)
+
+    def with_method(method: Method) -> Job:
+        method, count, default_runs = method.resolve(equation, context, paths)
+        settings = Settings(method.name, method.basis.describe(), steps, count, runs or default_runs)
+        taken = steps * method.splits(len(fine) // steps, context.field)
+        plan = planning.plan(
+            method,
+            equation,
+            steps=taken,
+            paths=count,
+            runs=settings.runs,
+            devices=devices,
+            batch=batch,
+            memory=memory,
+        )
+        coarse: Any = fine if len(fine) == taken else fine.reshape(taken, -1, fine.shape[1]).sum(1)
+        task = Task(equation, region, coarse, plan.sample, plan.stride, paths is None, on_cpu=plan.on_cpu)
+        return Job(method, task, key, fine, plan, settings, with_method, chooses)
+
+    return with_method(method or BridgeMilstein())
 
 
 def _noise(problem: Problem, dw: Any, steps: int | None) -> tuple[Any, int]:

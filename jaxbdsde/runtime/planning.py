@@ -19,6 +19,10 @@ _USABLE = 0.7  # Of a device's memory. The rest is a margin, since a method's fo
 _ASSUMED_MEMORY = 16 * 2**30
 
 
+class TooLarge(ValueError):
+    """The job does not fit in the memory."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """The devices form a grid of `run_shards` by `sample.shards`, and each takes `batch` runs at once."""
@@ -51,7 +55,7 @@ def plan(
     if not method.samples:
         checks.count("batch", 1 if batch is None else batch)
         if size * footprint.fixed > limit:
-            raise ValueError(
+            raise TooLarge(
                 f"this job needs about {_gigabytes(size * footprint.fixed)} of memory ({steps} steps on "
                 f"{method.basis.describe()}), and {_gigabytes(limit)} are there: take a smaller basis"
             )
@@ -79,7 +83,7 @@ def plan(
         batch = -(-mine // -(-mine // most))
     batch = min(checks.count("batch", batch), mine)
     if batch * each > limit or paths >= 2**31:
-        raise ValueError(
+        raise TooLarge(
             f"this job needs about {_gigabytes(batch * each)} of memory on each device ({batch} run(s) at "
             f"once of {paths} `paths`, on {method.basis.describe()}), and {_gigabytes(limit)} are there: "
             "take fewer `paths` (below 2^31) and more `runs`, a smaller basis, or more devices"

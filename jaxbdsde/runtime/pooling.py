@@ -1,37 +1,101 @@
 """From the stacked runs to what the user sees."""
 
 import dataclasses
+import math
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from jaxbdsde.jax_tools.compilation import Work, tuned_jit
 from jaxbdsde.jax_tools.derivatives import stop_gradient, tangent_only
-from jaxbdsde.methods.base import Run
+from jaxbdsde.methods.base import ErrorEstimate, Run
+from jaxbdsde.methods.gaps import error_from
 from jaxbdsde.model.equation import Shapes
 from jaxbdsde.model.solution import Settings, Solution
 from jaxbdsde.model.status import Failure, Status, WarningFlag, flag, merge
 
 _SIGNIFICANT = 4.0  # Standard errors: chance alone exceeds them less than once in 10,000 solves.
 # What is worth a warning, as shares of the size of Y.
+_LARGE_ERROR = 0.01
 _LARGE_CORRECTION = 0.03  # Its square, which a correction to first order leaves out, is then 1e-3.
 _FIELD_ERROR = 2e-3
 _SMALL_SECOND_ORDER = 2e-3
+_CAUSES = [
+    int(WarningFlag.ERROR_OF_SAMPLING),
+    int(WarningFlag.ERROR_OF_STEPS),
+    int(WarningFlag.ERROR_OF_BASIS),
+]
+
+
+class Outcome(eqx.Module):
+    """The pooled runs. The last three are None if the method estimates no error."""
+
+    result: Any  # A `Solution`, or the fits of a field's first and second solve.
+    status: Status
+    answer: Array  # The size of what was asked for.
+    error: Float[Array, " k"] | None
+    sampling: Float[Array, " k"] | None  # That part of it.
+    estimate: ErrorEstimate | None
+
+    @property
+    def solution(self) -> Solution:
+        return dataclasses.replace(self.result, status=self.status)
 
 
 @dataclasses.dataclass(frozen=True)
 class Summary:
-    """From runs to a `Solution`. Unless they were `sampled`, there is one, which stands for all."""
+    """From runs to an `Outcome`. Unless they were `sampled`, there is one, which stands for all."""
 
     shapes: Shapes
     forward_time: bool
     settings: Settings
     sampled: bool
+    field: bool
 
-    def __call__(self, runs: Run, horizon: Array) -> Solution:
-        return _summarise(runs, horizon, self.shapes, self.forward_time, self.settings, self.sampled)
+    def __call__(self, runs: Run, horizon: Array) -> Outcome:
+        result: Any = runs.fits, runs.second_fits
+        if self.field:
+            status, answer = _field_status(runs, self.forward_time, self.settings.steps), _scale_of(runs)
+        else:
+            result = _summarise(runs, horizon, self.shapes, self.forward_time, self.settings, self.sampled)
+            status, answer = result.status, jnp.abs(stop_gradient(result.y0)).max()
+        if runs.estimate is None:
+            return Outcome(result, status, answer, None, None, None)
+        estimate = jax.tree.map(lambda a: a.mean(0) if len(a) > 1 else a[0], stop_gradient(runs.estimate))
+        answer = estimate.size if self.field else answer
+        sampling, bias = self._sampling(runs, result), error_from(estimate.gaps, self.field)
+        error = jnp.hypot(sampling, bias) if self.sampled else bias
+        error = jnp.where(
+            status.ok, jnp.nan_to_num(error + estimate.rest, nan=jnp.inf, posinf=jnp.inf), jnp.nan
+        )
+        # An answer that is zero by symmetry is no cause for a warning.
+        large = error.max() > _LARGE_ERROR * jnp.maximum(answer, _LARGE_ERROR * estimate.size)
+        flags = flag(WarningFlag.LARGE_ERROR, large)
+        if self.sampled:
+            parts = jnp.stack([sampling.max(), bias.max(), estimate.rest.max()])
+            flags = jnp.where(large, jnp.asarray(_CAUSES, jnp.int32)[jnp.argmax(parts)], 0)
+        status = dataclasses.replace(status, concerns=status.concerns | flags)
+        if not self.field:
+            result = dataclasses.replace(result, error=error.reshape(self.shapes.y))
+        return Outcome(result, status, answer, error, sampling, estimate)
+
+    def _sampling(self, runs: Run, result: Any) -> Float[Array, " k"]:
+        if runs.residuals is None:
+            return jnp.zeros(self.shapes.k, runs.y0.dtype)
+        of_last_pass = student(math.inf) * _correction_size(runs)[1][0]
+        if self.field or self.settings.runs == 1:
+            return of_last_pass
+        return student(self.settings.runs) * stop_gradient(result.stderr).ravel()
+
+
+def student(runs: float) -> float:
+    """The half-width of a 95% interval for the mean of so many runs, in standard errors."""
+    from scipy.special import stdtrit  # It takes a fifth of a second, which a mesh need not wait for.
+
+    return float(stdtrit(min(runs, 1e9) - 1, 0.975))
 
 
 def _summarise(
@@ -74,8 +138,7 @@ def _summarise(
     )
 
 
-@tuned_jit(Work.NOTHING, static_argnums=(1, 2))
-def field_status(runs: Run, forward_time: bool, steps: int) -> Status:
+def _field_status(runs: Run, forward_time: bool, steps: int) -> Status:
     """A field takes no correction, so any clear error of its basis is a warning."""
     flags = jnp.int32(0)
     if runs.residuals is not None:

@@ -116,6 +116,56 @@ class Stages(Propagator):
         return self.substep * _combination(cubic, powers)
 
 
+class Shortened(Propagator):
+    """Over a share of another's step, by the parabola through its Psi at 0, h / 2 and h.
+
+    Its error is of third order in h, and only the few steps that are broken have it.
+    """
+
+    full: Propagator
+    share: Array
+
+    def apply(self, c: Rows) -> Rows:
+        return self.full.apply(c)
+
+    def resolve(self, loads: Rows) -> Rows:
+        return self.full.resolve(loads)
+
+    def half(self, loads: Rows) -> Rows:
+        return self._over(self.share / 2, loads)
+
+    def whole(self, loads: Rows) -> Rows:
+        return self._over(self.share, loads)
+
+    def _over(self, s: Array, loads: Rows) -> Rows:
+        return 4 * s * (1 - s) * self.full.half(loads) + s * (2 * s - 1) * self.full.whole(loads)
+
+
+class Borrowed(Propagator):
+    """For a step that has no K of its own, from one with a similar A and length.
+
+    What the two generators differ by acts as a source, read at the midpoint. That is of second order, and
+    stable as long as this step diffuses less than twice as much as the lender's.
+    """
+
+    lender: Propagator
+    generator: Callable[[Rows], Rows]
+    ratio: Array  # Of this step's length to the lender's.
+
+    def apply(self, c: Rows) -> Rows:
+        return self.generator(c)
+
+    def resolve(self, loads: Rows) -> Rows:
+        return self.lender.resolve(loads)
+
+    def half(self, loads: Rows) -> Rows:
+        return self.ratio * self.lender.half(loads)
+
+    def whole(self, loads: Rows) -> Rows:
+        halfway = self.half(loads)
+        return self.lender.whole(self.ratio * (loads + self.apply(halfway)) - self.lender.apply(halfway))
+
+
 def _powers(rows: Rows, times_g: Callable[[Rows], Rows]) -> list[Rows]:
     found = [rows]
     for _ in range(3):

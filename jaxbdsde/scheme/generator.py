@@ -11,7 +11,8 @@ from jaxbdsde.jax_tools.fusion import dot
 from jaxbdsde.model.equation import Equation
 from jaxbdsde.model.geometry import Point
 
-# Coefficients that read t are sampled about this often over the horizon, so that a step feels a short event.
+# Coefficients that read t are sampled about this often over the horizon, so that a step feels the events for
+# which no break was left.
 _TIMES = 2048
 _MOST_PER_STEP = 64
 
@@ -20,10 +21,14 @@ def varies_in_time(equation: Equation) -> bool:
     return equation.reads("drift", "t") or equation.reads("diffusion", "t")
 
 
+def samples_per_step(steps: int) -> int:
+    return min(max(math.ceil(_TIMES / steps), 2), _MOST_PER_STEP)
+
+
 def coefficients(
-    equation: Equation, t: Array, steps: int, x: Float[Array, "d points"]
+    equation: Equation, t: Array, h: Array, count: int, x: Float[Array, "d points"]
 ) -> tuple[Float[Array, "d points"], Float[Array, "d d points"]]:
-    """The means of b and a over the step whose midpoint is t."""
+    """The means of b and a at `count` times of the step of length h whose midpoint is t."""
 
     def at(t: Array, x: Point) -> tuple[Array, Array]:
         sigma = equation.sigma(t, x)
@@ -34,9 +39,8 @@ def coefficients(
     everywhere = jax.vmap(at, (None, -1), -1)
     if not varies_in_time(equation):
         return everywhere(t, x)
-    count = min(max(math.ceil(_TIMES / steps), 2), _MOST_PER_STEP)
-    offsets = ((np.arange(count) + 0.5) / count - 0.5).astype(x.dtype) / steps
-    b, a = jax.vmap(everywhere, (0, None))(t + offsets * equation.horizon, x)
+    offsets = ((np.arange(count) + 0.5) / count - 0.5).astype(x.dtype)
+    b, a = jax.vmap(everywhere, (0, None))(t + offsets * h, x)
     return b.mean(0), a.mean(0)
 
 

@@ -6,13 +6,15 @@ import jax.numpy as jnp
 import jaxbdsde as bd
 
 
-def with_solution(u, *, horizon, drift, diffusion, domain=None, params=None):
-    """`u(t, x, p)` is a scalar, x a vector, and `diffusion` gives a matrix. The driver is nonlinear in y."""
+def with_solution(
+    u, *, horizon, drift, diffusion, domain=None, params=None, reaction=lambda y, z, p: -jnp.tanh(y)
+):
+    """`u(t, x, p)` is a scalar, x a vector, and `diffusion` gives a matrix. The driver is `reaction` and a source."""
 
     def driver(t, x, y, z, p):
         sigma, (u_t, u_x) = diffusion(t, x, p), jax.grad(u, (0, 1))(t, x, p)
         generator = drift(t, x, p) @ u_x + jnp.sum(sigma @ sigma.T * jax.hessian(u, 1)(t, x, p)) / 2
-        return jnp.tanh(u(t, x, p)) - jnp.tanh(y) - u_t - generator
+        return reaction(y, z, p) - reaction(u(t, x, p), u_x @ sigma, p) - u_t - generator
 
     return bd.Problem(
         horizon=horizon,

@@ -9,13 +9,11 @@ there. That is an exponential integrator: M. Hochbruck and A. Ostermann, "Expone
 Numerica 19 (2010).
 """
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxbdsde.jax_tools.fusion import total
 from jaxbdsde.jax_tools.recurrence import Share, recur
@@ -30,15 +28,16 @@ _REFINEMENTS = 4  # On the shipped barrier options, twice as many change y0 by l
 
 
 def backward(
-    operators: LinearSteps, dw: Float[Array, "steps l"], differentiating: bool
+    operators: LinearSteps, differentiating: bool, skips: bool
 ) -> tuple[Coefficients, Array, Array | None]:
-    """u at time 0; u at the end of each step; and what f and g added in each."""
-    space, h = operators.space, operators.h
+    """u at time 0; u at the end of each piece; and what f and g added in each.
+
+    The loop `skips` the pieces that are not used, or works them out and drops the result.
+    """
+    space, grid = operators.space, operators.grid
     at_points = AtPoints(space, operators.equation, differentiating)
 
-    def step(maps: Callable[[Any], StepMaps], c: Coefficients, item: Any) -> tuple[Coefficients, Any]:
-        (t, _), dw = item
-        linear = maps(item[0])
+    def step(linear: StepMaps, c: Coefficients, t: Array, h: Array, dw: Array) -> tuple[Coefficients, Any]:
         moved, y, gradient = linear.predict(c)  # Psi(h) rho; m at the points; its gradient.
         if y is None:
             return c + moved, None
@@ -51,9 +50,17 @@ def backward(
         return c + moved + added, added
 
     def step_with(share: Share) -> Any:
-        return functools.partial(step, StepMaps.of(operators, share))
+        maps = StepMaps.of(operators, share)
 
-    return recur(step_with, _terminal(operators), (operators.items, dw), differentiating)
+        def if_used(c: Coefficients, item: Any) -> tuple[Coefficients, Any]:
+            piece, dw, is_used = item
+            after, added = step(maps(piece), c, piece.t, operators.length(piece), dw)
+            return after if is_used is None else jnp.where(is_used, after, c), added
+
+        return if_used
+
+    items = operators.items, grid.dw, None if skips else grid.is_used
+    return recur(step_with, _terminal(operators), items, differentiating, grid.used if skips else None)
 
 
 def _terminal(operators: LinearSteps) -> Coefficients:

@@ -58,25 +58,33 @@ class System(NamedTuple):
     penalty: Penalty
 
     @classmethod
-    def of(cls, space: SplineSpace, equation: Equation, t: Array, steps: int) -> "System":
-        """For the step whose midpoint is t."""
+    def of(
+        cls,
+        space: SplineSpace,
+        equation: Equation,
+        t: Array,
+        h: Array,
+        samples: int,
+        penalty: Penalty | None = None,
+    ) -> "System":
+        """For the step of length h whose midpoint is t. By default the penalty suits that step."""
         d, shape = len(space.x), space.grid.shape
-        b, a = map(space.masked, generator.coefficients(equation, t, steps, space.x))
-        walls = _wall_weights(space, *stop_gradient((b, a))) if equation.geometry.split()[0].parts else None
+        b, a = map(space.masked, generator.coefficients(equation, t, h, samples, space.x))
+        if penalty is None:
+            fixed = stop_gradient((space, equation, t, h, b, a))
+            walls = _wall_weights(fixed[0], *fixed[4:]) if equation.geometry.split()[0].parts else None
+            penalty = Penalty(walls, _cut_weights(*fixed[:4], samples))
+        walls = penalty.walls
         orders, factors = generator.terms(equation, *_faded(space, b, a))
         padded = jnp.pad(jnp.stack(factors).reshape(-1, *shape), [(0, 0)] + [(1, 1)] * d)
         padded = padded.reshape(len(factors), -1)
         if walls is not None:
             orders, padded = [*orders, np.zeros(d, int)], jnp.concatenate([padded, -walls[None]])
         terms = space.closed.terms(np.array(orders), padded)
-        if space.cut is None:
-            return cls(Form(terms), Penalty(walls, None))
-        x, normals, fixed = stop_gradient((space.cut.x, space.cut.normals, equation))
-        b_cut, a_cut = generator.coefficients(fixed, stop_gradient(t), steps, x)
-        across, outward = total(total(a_cut * normals, 1) * normals, 0), total(b_cut * normals, 0)
-        cut = _CUT_PENALTY * across + jnp.maximum(outward, 0)
+        if space.cut is None or penalty.cut is None:
+            return cls(Form(terms), penalty)
         terms = terms.plus(_ghost_penalty(*stop_gradient((space, b, a))))
-        return cls(Form(terms, space.cut.form(-cut)), Penalty(walls, cut))
+        return cls(Form(terms, space.cut.form(-penalty.cut)), penalty)
 
 
 def mass(space: SplineSpace) -> Form:
@@ -96,7 +104,7 @@ def _ghost_penalty(space: SplineSpace, b: Array, a: Array) -> Terms:
     It ties a spline that hardly meets the domain to its neighbours, and is zero on a cubic. This is the ghost
     penalty of cut finite elements, as step 85 of deal.II's tutorial states it.
     """
-    (d, _, size), widths = space.grid.test.shape, _widths(space)
+    (d, _, size), widths = space.grid.test.shape, cell_widths(space)
     speeds = sum(a[i, i] / widths[i] ** 2 + jnp.abs(b[i]) / widths[i] for i in range(d))
     sums = space.loads(jnp.stack([speeds, jnp.ones_like(speeds)]))
     weights = _GHOST * jnp.maximum(1 - sums[1], 0) * sums[0] / jnp.maximum(sums[1], 1e-30)
@@ -105,22 +113,24 @@ def _ghost_penalty(space: SplineSpace, b: Array, a: Array) -> Terms:
     return Terms(trial, test, jnp.broadcast_to(-weights, (d, len(weights))), np.eye(d, dtype=b.dtype))
 
 
-def _widths(space: SplineSpace) -> Float[Array, "d points"]:
+def cell_widths(space: SplineSpace) -> Float[Array, "d points"]:
     widths = stop_gradient(jnp.diff(space.box.knots))
     return tensor_points(jnp.repeat(widths, space.grid.shape[0] // widths.shape[1], 1))
 
 
 def _faded(space: SplineSpace, b: Array, a: Array) -> tuple[Array, Array]:
     """Towards an edge that is no wall, X slows to a halt across it. Then the edge needs no condition."""
-    edges, (lower, upper) = (
-        stop_gradient(space.box.knots[:, :: space.box.knots.shape[1] - 1]),
-        space.box.unfaded,
-    )
-    nodes, lower, upper = stop_gradient(space.grid.nodes), lower[:, None], upper[:, None]
-    below = jnp.where(nodes < lower, (nodes - lower) / (lower - edges[:, :1]), 0)
-    depth = tensor_points(jnp.where(nodes > upper, (nodes - upper) / (edges[:, 1:] - upper), below))
+    depth = space.fade_depth()
     pace = 1 - depth**2
     return jnp.where(depth * b > 0, pace, 1) * b, pace * pace[:, None] * a
+
+
+def _cut_weights(space: SplineSpace, equation: Equation, t: Array, h: Array, samples: int) -> Array | None:
+    if space.cut is None:
+        return None
+    (b, a), normals = generator.coefficients(equation, t, h, samples, space.cut.x), space.cut.normals
+    across, outward = total(total(a * normals, 1) * normals, 0), total(b * normals, 0)
+    return _CUT_PENALTY * across + jnp.maximum(outward, 0)
 
 
 def _wall_weights(space: SplineSpace, b: Array, a: Array) -> Float[Array, " closed"]:

@@ -1,5 +1,6 @@
 """Where the knots go: evenly in units of X's own spread, closer where X is likely, and closer at walls."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,17 +9,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxbdsde.jax_tools.derivatives import stop_gradient, tangent_only
-from jaxbdsde.jax_tools.fusion import fusion_barrier, least
+from jaxbdsde.jax_tools.fusion import fusion_barrier, least, total
 from jaxbdsde.methods.mesh.grid import tensor_points
-from jaxbdsde.methods.mesh.pilot import LEVELS, pilot_extent
-from jaxbdsde.model.diffusion import amplitudes
+from jaxbdsde.methods.mesh.pilot import LEVELS, REACH, pilot_extent, pilot_times
+from jaxbdsde.model.diffusion import amplitudes, length
 from jaxbdsde.model.equation import Equation
 from jaxbdsde.model.geometry import Geometry, Point
 from jaxbdsde.model.region import Region
+from jaxbdsde.scheme.time_grid import TimeGrid
 
 # The error of y0 from a cell goes as X's density there times about the sixth power of its width. So the
 # best widths go as the sixth root of the density.
 _ROOT = 6
+_MOST_STRETCH = 4.0  # Of the reach, on a guess from one point of the driver.
 _CORE_PIECES = 4  # Of the stretch that X covers with no noise at all.
 _CORE_SPREADS = 8  # That stretch counts as at most this many spreads, or the tails would get no cells.
 # A cell at a wall that X is sure to reach is narrower by up to this share. Few cells cannot spare so much.
@@ -26,7 +29,7 @@ _CORE_SPREADS = 8  # That stretch counts as at most this many spreads, or the ta
 _WALL_GRADING, _UNGRADED_CELLS = 0.7, 3
 # The level from which the generator fades out, towards an edge that is no wall. X gets there with a chance of
 # 6e-5. Between 3 and 5, the errors on the shipped options change by less than 1e-6.
-_FADE_FROM = 4.0
+_FADE_FROM = 4.0, 3.5
 # The diffusion dies away at an edge if its spread there is below this share of that at x0.
 _DEGENERATE = 0.25
 _MARGIN = 0.005  # Around a ball, of its width, so that no side of the box touches it.
@@ -42,12 +45,27 @@ class MeshBox(NamedTuple):
     hit_undefined: Bool[Array, ""]
 
 
-def mesh_box(equation: Equation, region: Region, x0: Point, cells: int) -> MeshBox:
-    """Only knots on walls have a derivative. Moving the others would drag points over the data's jumps."""
+def mesh_boxes(
+    equation: Equation,
+    region: Region,
+    x0: Point,
+    grid: TimeGrid,
+    places: list[Float[Array, "d cells+1"]],
+    stretch: Array,
+) -> list[MeshBox]:
+    """The mesh, and others to check it, on which the generator fades out sooner.
+
+    Only knots on walls have a derivative. Moving the others would drag points over the data's jumps.
+
+    Args:
+        places: Where the knots of each go, from 0 to 1 in the measure that suits X.
+        stretch: A factor on how far into the tails of X the mesh reaches.
+    """
     box, curved = equation.geometry.split()
     walls = jnp.stack(box.bounds(x0))
-    equation, region, x0, curved = stop_gradient((equation, region, x0, curved))
-    lower, upper, hit_undefined = pilot_extent(equation, region, x0)
+    equation, region, x0, grid, curved = stop_gradient((equation, region, x0, grid, curved))
+    times = pilot_times(equation, grid, x0)
+    lower, upper, hit_undefined = pilot_extent(equation, region, x0, times, stretch * _stretch(equation, x0))
 
     shares = np.linspace(0, 1, _CORE_PIECES + 1, dtype=x0.dtype)[1:-1]
     core = upper[:, :1] - lower[:, :1]
@@ -57,26 +75,49 @@ def mesh_box(equation: Equation, region: Region, x0: Point, cells: int) -> MeshB
     size, width = jnp.abs(x0[:, None]), marks[:, -1:] - marks[:, :1]
     # At 4,000 roundings wide, a mesh of the default size has some forty or more in a cell.
     narrowest = jnp.where(width > 0, 4e3 * np.finfo(x0.dtype).eps * size, 0.02 * jnp.maximum(size, 1))
-    stretch = np.linspace(-0.5, 0.5, len(levels), dtype=x0.dtype)
-    marks = fusion_barrier(marks + jnp.maximum(narrowest - width, 0) * stretch)
+    widening = np.linspace(-0.5, 0.5, len(levels), dtype=x0.dtype)
+    marks = fusion_barrier(marks + jnp.maximum(narrowest - width, 0) * widening)
 
-    edges = _around(curved, jnp.stack([marks[:, 0], marks[:, -1]]), x0)
+    if equation.reads("diffusion", "x"):
+        marks = _to_where_it_stops(equation, x0, marks, levels)
+    edges, closed = _around(curved, jnp.stack([marks[:, 0], marks[:, -1]]), x0)
     walled = jnp.stack([edges[0] <= walls[0], edges[1] >= walls[1]])
     edges = jnp.where(walled, stop_gradient(walls), edges)
-    spreads = _spreads(equation, x0, marks, edges)
+    spreads = _spreads(equation, x0, times, marks, edges)
     # Paths that overshoot an edge at which the diffusion dies away, as a square root's does, are no fault.
     calm = jnp.minimum(spreads[:, 0], spreads[:, -1]) - _DEGENERATE * spreads[:, len(LEVELS)]
     hit_undefined &= least(calm) >= 0
     spreads = jnp.maximum(spreads, core / _CORE_SPREADS)
     spreads = jnp.maximum(spreads, jnp.diff(marks) / np.where(np.diff(levels), LEVELS[1], np.inf))
     marks = jnp.clip(marks, edges[0, :, None], edges[1, :, None])
-    knots = jax.vmap(_knots, (0, 0, 1, None, None))(marks, spreads, walled, levels, cells)
-
+    inner = jnp.concatenate([a[:, 1:-1] for a in places], 1)
+    grading = _WALL_GRADING * max(1 - _UNGRADED_CELLS / (places[0].shape[1] - 1), 0)
+    knots = jax.vmap(_knots, (0, 0, 1, 0, None, None))(marks, spreads, walled, inner, levels, grading)
     ends = edges + jnp.where(walled, tangent_only(jnp.where(walled, walls, 0)), 0)
-    knots = fusion_barrier(jnp.concatenate([ends[0, :, None], knots, ends[1, :, None]], 1))
-    fade = np.argmax(levels <= _FADE_FROM)
-    unfaded = jnp.where(walled, edges, jnp.stack([marks[:, fade], marks[:, -1 - fade]]))
-    return MeshBox(knots, walled, unfaded, hit_undefined)
+
+    def box_with(knots: Array, fade_from: float) -> MeshBox:
+        fade = np.argmax(levels <= fade_from)
+        unfaded = jnp.where(walled | closed, edges, jnp.stack([marks[:, fade], marks[:, -1 - fade]]))
+        knots = fusion_barrier(jnp.concatenate([ends[0, :, None], knots, ends[1, :, None]], 1))
+        return MeshBox(knots, walled, unfaded, hit_undefined)
+
+    parts = jnp.split(knots, np.cumsum([a.shape[1] - 2 for a in places[:-1]], dtype=int), 1)
+    return [box_with(part, _FADE_FROM[i > 0]) for i, part in enumerate(parts)]
+
+
+def _stretch(equation: Equation, x0: Point) -> Array | float:
+    """A driver that grows with y makes unlikely paths count, and one that reads z acts as a drift."""
+    if not (equation.reads("driver", "y") or equation.reads("driver", "z")):
+        return 1.0
+    s, horizon = equation.shapes, equation.horizon
+    point = equation.terminal(x0), jnp.zeros((s.k, s.m), x0.dtype)
+    f_y, f_z = jax.jacfwd(functools.partial(equation.f, horizon / 2, x0), (0, 1))(*point)
+    growth, shift = (
+        jnp.maximum(-least(-jnp.diagonal(f_y)), 0) * horizon,
+        length(f_z.ravel()) * jnp.sqrt(horizon),
+    )
+    stretch = (shift + jnp.sqrt(REACH**2 + 2 * growth)) / REACH
+    return jnp.where(jnp.isfinite(stretch), jnp.minimum(stretch, _MOST_STRETCH), 1)
 
 
 def even_box(geometry: Geometry, lower: Point, upper: Point, cells: int) -> MeshBox:
@@ -94,32 +135,63 @@ def even_box(geometry: Geometry, lower: Point, upper: Point, cells: int) -> Mesh
     return MeshBox(knots, walled, stop_gradient(edges), jnp.array(False))
 
 
-def _spreads(equation: Equation, x0: Point, marks: Array, edges: Array) -> Float[Array, "d pieces"]:
-    """sigma sqrt(T) of each coordinate between its marks, with the others at x0."""
+def _to_where_it_stops(equation: Equation, x0: Point, marks: Array, levels: np.ndarray) -> Array:
+    """Outer marks that crowd just short of where the diffusion dies, as a square root's does, move there.
+
+    They leave no room for fading, and an edge across which X still diffuses would make the mesh unstable.
+    """
+    d, fade = len(x0), np.argmax(levels <= _FADE_FROM[0])
+    edges, starts = marks[:, :: len(levels) - 1], marks[:, fade :: len(levels) - 1 - 2 * fade][:, :2]
+
+    def variance(value: Array, own: Array) -> Array:
+        return (
+            total(
+                jnp.where(own, amplitudes(equation.sigma(equation.horizon / 2, jnp.where(own, value, x0))), 0)
+            )
+            ** 2
+        )
+
+    def stop(edge: Array, own: Array) -> Array:
+        level, slope = jax.jvp(lambda value: variance(value, own), (edge,), (jnp.ones_like(edge),))
+        move = -0.999 * level / slope
+        return jnp.where(jnp.isfinite(variance(edge + move, own)), move, 0)
+
+    moves = jax.vmap(jax.vmap(stop, (0, None)))(edges, np.eye(d, dtype=bool))
+    outward = moves * np.array([-1, 1], x0.dtype)
+    near = (outward > jnp.abs(edges - starts)) & (outward < _DEGENERATE * jnp.abs(edges - x0[:, None]))
+    side = (np.arange(len(levels)) > len(levels) / 2)[None]
+    near, edges = (jnp.where(side, a[:, 1:], a[:, :1]) for a in (near, edges + moves))
+    return jnp.where(near & (levels >= _FADE_FROM[1]), edges, marks)
+
+
+def _spreads(
+    equation: Equation, x0: Point, times: tuple[Array, Array], marks: Array, edges: Array
+) -> Float[Array, "d pieces"]:
+    """The root of the integral of sigma^2, for each coordinate between its marks, with the others at x0."""
     d, middles = len(x0), (marks[:, :-1] + marks[:, 1:]) / 2
     middles = jnp.clip(middles, edges[0, :, None], edges[1, :, None])
 
     def along(axis: int) -> Array:
-        def volatility(value: Array) -> Array:
+        def spread(value: Array) -> Array:
             x = jnp.where(np.arange(d) == axis, value, x0)
-            return amplitudes(equation.sigma(equation.horizon / 2, x))[axis]
+            if not equation.reads("diffusion", "t"):
+                return amplitudes(equation.sigma(times[0][0], x))[axis] * jnp.sqrt(equation.horizon)
+            return length(jax.vmap(lambda t, h: amplitudes(equation.sigma(t, x))[axis] * jnp.sqrt(h))(*times))
 
-        return jax.vmap(volatility)(middles[axis])
+        return jax.vmap(spread)(middles[axis])
 
-    spreads = jnp.stack([along(axis) for axis in range(d)]) * jnp.sqrt(equation.horizon)
+    spreads = jnp.stack([along(axis) for axis in range(d)])
     return jnp.where(jnp.isfinite(spreads), spreads, 0)
 
 
-def _knots(marks: Array, spreads: Array, walled: Array, levels: np.ndarray, cells: int) -> Array:
+def _knots(marks: Array, spreads: Array, walled: Array, s: Array, levels: np.ndarray, most: float) -> Array:
     """The inner knots of one axis: they share out evenly the cost of the pieces between its marks."""
     lengths, importance = jnp.diff(marks), jnp.exp(-(((levels[:-1] + levels[1:]) / 2) ** 2) / (2 * _ROOT))
     costs = importance * lengths / spreads
     before = jnp.where(np.tri(len(lengths), k=-1, dtype=bool), costs, 0).sum(1)
     # The importance of a wall is that of the piece which it ends.
     touches = (lengths > 0) & jnp.stack([marks[:-1] <= marks[0], marks[1:] >= marks[-1]])
-    most = _WALL_GRADING * max(1 - _UNGRADED_CELLS / cells, 0)
     grading = most * jnp.where(touches & walled[:, None], importance, 0).max(1)
-    s = np.linspace(0, 1, cells + 1, dtype=marks.dtype)[1:-1]
     s = s + s * (1 - s) * (grading[1] * s - grading[0] * (1 - s))
     covered = (s[:, None] * (before[-1] + costs[-1]) - before) / jnp.where(costs > 0, costs, 1)
     return marks[0] + jnp.sum(jnp.clip(covered, 0, 1) * lengths, 1)
@@ -130,21 +202,27 @@ def _with_margin(low: Point, high: Point) -> Float[Array, "2 d"]:
     return jnp.stack([low - margin, high + margin])
 
 
-def _around(curved: Geometry, edges: Float[Array, "2 d"], x0: Point) -> Float[Array, "2 d"]:
-    """The box, shrunk to what the curved faces leave of it, with a margin that lies outside them."""
-    d = len(x0)
+def _around(
+    curved: Geometry, edges: Float[Array, "2 d"], x0: Point
+) -> tuple[Float[Array, "2 d"], Bool[Array, "2 d"]]:
+    """The box, shrunk to what the curved faces leave of it, with a margin that lies outside them; and which
+    of its sides the domain does not meet."""
+    d, closed = len(x0), jnp.zeros(edges.shape, bool)
     if curved.parts:
         low, high = _with_margin(*curved.bounds(x0))
-        edges = jnp.stack([jnp.maximum(edges[0], low), jnp.minimum(edges[1], high)])
+        closed = jnp.stack([edges[0] <= low, edges[1] >= high])
+        edges = jnp.where(closed, jnp.stack([low, high]), edges)
     if not curved.has_level_set:
-        return edges
+        return edges, closed
     # At most 64,000 points in a round, and several to a default cell.
     ticks = np.linspace(0, 1, {1: 512, 2: 128, 3: 40}.get(d, 12), dtype=x0.dtype)
 
-    def shrink(_: int, edges: Array) -> Array:
+    def shrink(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        edges, gap = state[0], (state[0][1] - state[0][0]) * ticks[1]
         x = tensor_points(edges[0, :, None] + (edges[1] - edges[0])[:, None] * ticks)
         x = jnp.where(jax.vmap(curved.contains, 1)(x), x, x0[:, None])
-        gap = (edges[1] - edges[0]) * ticks[1]
-        return jnp.stack([jnp.maximum(edges[0], x.min(1) - gap), jnp.minimum(edges[1], x.max(1) + gap)])
+        low, high = x.min(1) - gap, x.max(1) + gap
+        closed = jnp.stack([low > edges[0] - gap / 2, high < edges[1] + gap / 2])
+        return jnp.stack([jnp.maximum(edges[0], low), jnp.minimum(edges[1], high)]), closed
 
-    return jax.lax.fori_loop(0, _SHRINKS, shrink, edges)
+    return jax.lax.fori_loop(0, _SHRINKS, shrink, (edges, closed))

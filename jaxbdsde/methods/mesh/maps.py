@@ -1,5 +1,6 @@
 """The three linear maps of a backward step, between coefficients and values at the grid's points."""
 
+import copy
 import dataclasses
 import functools
 import math
@@ -38,13 +39,19 @@ class StepMaps:
     def of(cls, operators: LinearSteps, share: Share) -> Callable[[Any], "StepMaps"]:
         """From an item of the steps to its maps. `share` marks the matrices that all steps use."""
         space, fixed = operators.space, operators.fixed
-        if fixed is None or not operators.is_dense:
-            return lambda item: cls._composed(operators, operators(item))
-        if space.x.shape[1] > _FEW_POINTS:
-            shared = jax.tree.map(share, fixed.propagator)
-            return lambda item: cls._composed(operators, operators(item)._replace(propagator=shared))
+        if (
+            fixed is None
+            or not operators.is_dense
+            or space.x.shape[1] > _FEW_POINTS
+            or operators.items.share is not None
+        ):
+            if fixed is not None and operators.is_dense:
+                operators = copy.copy(operators)
+                operators.fixed = fixed._replace(propagator=jax.tree.map(share, fixed.propagator))
+            return lambda item: cls._composed(operators, operators(item), operators.length(item))
 
-        maps, dtype = cls._composed(operators, fixed._replace(source=None, rise=None)), space.x.dtype
+        maps = cls._composed(operators, fixed._replace(source=None, rise=None), operators.grid.h)
+        dtype = space.x.dtype
         linear = _tabulated(maps.predict, space.size, dtype, share)
         smooth, propagate = (
             _tabulated(fn, space.x.shape[1], dtype, share) for fn in (maps.smooth, maps.propagate)
@@ -60,8 +67,8 @@ class StepMaps:
         return at
 
     @classmethod
-    def _composed(cls, operators: LinearSteps, step: LinearStep) -> "StepMaps":
-        space, psi, h = operators.space, step.propagator, operators.h
+    def _composed(cls, operators: LinearSteps, step: LinearStep, h: Array) -> "StepMaps":
+        space, psi = operators.space, step.propagator
         return cls(
             functools.partial(_predict, operators, step),
             lambda values: space.grid.gradients(psi.half(space.loads(values)) * (2 / h)),

@@ -19,6 +19,8 @@ from jaxbdsde.model.diffusion import amplitudes, sigma_times
 from jaxbdsde.model.equation import Equation
 from jaxbdsde.model.geometry import Point
 from jaxbdsde.model.region import Region
+from jaxbdsde.scheme.generator import varies_in_time
+from jaxbdsde.scheme.time_grid import TimeGrid
 
 REACH = 6.0  # A normal tail beyond it holds 1e-9.
 LEVELS = np.linspace(0, REACH, 13)
@@ -36,10 +38,29 @@ class Extent(NamedTuple):
     hit_undefined: Bool[Array, ""]  # Whether likely paths run into a place where the problem is not defined.
 
 
-def pilot_extent(equation: Equation, region: Region, x0: Point) -> Extent:
-    """Of paths from anywhere in the region. x0 is a point of it that is inside the domain."""
+def pilot_times(equation: Equation, grid: TimeGrid, x0: Point) -> tuple[Array, Array]:
+    """A time for each step of the pilot, and the span that it stands for.
+
+    Half of them follow how much X moves, so that a short, violent event is not stepped over.
+    """
+    shares = ((np.minimum(np.arange(_STEPS + 1), _STEPS - 1) + 0.5) / _STEPS).astype(x0.dtype)
+    if not varies_in_time(equation):
+        return shares * equation.horizon, jnp.full(len(shares), equation.horizon / _STEPS)
+    spans = grid.lengths if grid.is_used is None else jnp.where(grid.is_used, grid.lengths, 0)
+    b, sigma = jax.vmap(lambda t: (equation.b(t, x0), amplitudes(equation.sigma(t, x0))))(grid.middles)
+    moves = jnp.nan_to_num(jnp.concatenate([jnp.abs(b), sigma**2], 1), posinf=0) * spans[:, None]
+    weights = (moves / jnp.maximum(moves.sum(0), 1e-30)).max(1) + spans / equation.horizon
+    weights /= weights.sum()
+    piece = (jnp.cumsum(weights) < shares[:, None]).sum(1)
+    return grid.middles[piece], spans[piece] / (_STEPS * weights[piece])
+
+
+def pilot_extent(
+    equation: Equation, region: Region, x0: Point, times: tuple[Array, Array], stretch: Array
+) -> Extent:
+    """Of paths from anywhere in the region, with `stretch` times the noise. x0 is inside the domain."""
     d, dtype, geometry = len(x0), x0.dtype, equation.geometry
-    h, (low, high) = equation.horizon / _STEPS, geometry.bounds(x0)
+    low, high = geometry.bounds(x0)
     signs = np.zeros((1, d)) if region.kind == "point" else np.array([*itertools.product((-1, 1), repeat=d)])
     signs = signs.astype(dtype)
 
@@ -50,7 +71,7 @@ def pilot_extent(equation: Equation, region: Region, x0: Point) -> Extent:
         return jnp.minimum(jnp.maximum(x, low), high) if geometry.parts else x
 
     @jax.jit  # Traced once for its two uses.
-    def move(t: Array, x: Point, db: Array) -> Point:
+    def move(t: Array, h: Array, x: Point, db: Array) -> Point:
         """With the drift's own decay taken implicitly, so that a stiff one is stable."""
         b, sigma, decay = equation.b(t, x), equation.sigma(t, x), jnp.zeros_like(x)
         if equation.reads("drift", "x"):
@@ -62,7 +83,7 @@ def pilot_extent(equation: Equation, region: Region, x0: Point) -> Extent:
         )
         return h * b / (1 + decay * h) + noise * jax.lax.rsqrt(1 + 2 * decay * h)
 
-    def advance(t: Array, x: Point, tried: Point, sign: Point, start: Point, db: Array) -> Any:
+    def advance(t: Array, h: Array, x: Point, tried: Point, sign: Point, start: Point, db: Array) -> Any:
         """A path stays put in place of leaving the domain, but the point that it tried for counts."""
         end = held(tried)
         if region.kind != "point":  # Paths set out from a region at all times.
@@ -72,8 +93,8 @@ def pilot_extent(equation: Equation, region: Region, x0: Point) -> Extent:
         sound = jnp.isfinite(total(tried) + jnp.where(inside, values + total(equation.terminal(end)), 0))
         x = jnp.where(sound & inside, end, x)
         # The midpoint rule keeps a geometric Brownian motion positive.
-        middle = held(x + move(t, x, db) / 2)
-        following = x + move(t, jnp.where(geometry.contains(middle), middle, x), db)
+        middle = held(x + move(t, h, x, db) / 2)
+        following = x + move(t, h, jnp.where(geometry.contains(middle), middle, x), db)
         return (x, following), jnp.where(sound, tried, jnp.nan)
 
     # One path for each control, each corner of the region and each level, in that order.
@@ -90,11 +111,11 @@ def pilot_extent(equation: Equation, region: Region, x0: Point) -> Extent:
     sign, start, corner = (flat(a.T[:, None, :, None]) for a in (signs, starts, corners))
 
     def step(paths: tuple[Array, Array], item: Any) -> Any:
-        db = flat(item[1][..., None, None] * levels) * jnp.sqrt(equation.horizon)
-        return jax.vmap(functools.partial(advance, item[0] * h), -1, -1)(*paths, sign, start, db)
+        t, h, control = item
+        db = flat(control[..., None, None] * levels) * (stretch * jnp.sqrt(_STEPS * h))
+        return jax.vmap(functools.partial(advance, t, h), -1, -1)(*paths, sign, start, db)
 
-    times = np.minimum(np.arange(_STEPS + 1, dtype=dtype), _STEPS - 1) + 0.5
-    visited = jax.lax.scan(step, (start, start), (times, controls))[1]
+    visited = jax.lax.scan(step, (start, start), (*times, controls))[1]
     if region.kind != "point":  # A corner that is outside the domain takes the moves from x0.
         visited += corner - start
     # The lower side, the upper side and whether a path was blocked: all three are minima.
@@ -103,7 +124,7 @@ def pilot_extent(equation: Equation, region: Region, x0: Point) -> Extent:
     found = jnp.concatenate([sides, jnp.where(lost, 0, 1)[None].astype(dtype)])
     found = found.reshape(3, _STEPS + 1, d, -1, len(LEVELS)).min((1, 3))
     found = jax.lax.cummin(found, 2)  # So that each level holds the ones before.
-    return Extent(found[0], -found[1], found[2, 0, np.argmax(LEVELS >= _LIKELY)] == 0)
+    return Extent(found[0], -found[1], jnp.any((found[2, 0] == 0) & (stretch * levels <= _LIKELY)))
 
 
 @functools.cache

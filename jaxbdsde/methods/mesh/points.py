@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbdsde.jax_tools.derivatives import WORTH_COPYING
+from jaxbdsde.jax_tools.fusion import fusion_barrier
 from jaxbdsde.methods.mesh.space import SplineSpace
 from jaxbdsde.model.diffusion import times_sigma
 from jaxbdsde.model.equation import Equation
@@ -24,6 +25,7 @@ class AtPoints:
 
     def __init__(self, space: SplineSpace, equation: Equation, copies: bool = False) -> None:
         self.space, self.shapes = space, equation.shapes
+        self.pace = fusion_barrier(1 - space.fade_depth() ** 2) if equation.reads_z else None
         own, self.shared = eqx.partition(
             equation, lambda a: copies and eqx.is_inexact_array(a) and a.size <= WORTH_COPYING
         )
@@ -36,9 +38,10 @@ class AtPoints:
         return jax.vmap(at, -1, -1)(self.own, self.space.x, *values)
 
     def z(self, t: Array, gradient: Float[Array, "k d points"] | None) -> Float[Array, "k m points"]:
-        """grad(u) sigma; zero if nothing reads it."""
+        """grad(u) sigma; zero if nothing reads it. It fades with the diffusion, which has to outweigh it."""
         if gradient is None:
             return jnp.zeros((self.shapes.k, self.shapes.m, self.space.x.shape[1]), self.space.x.dtype)
         return self(
-            lambda equation, x, slope: times_sigma(equation.sigma(t, x), slope), self.space.safe(gradient)
+            lambda equation, x, slope: times_sigma(equation.sigma(t, x), slope),
+            self.space.safe(gradient * self.pace),
         )

@@ -1,11 +1,13 @@
 """The mesh solver as a method: its defaults, and one solve from the knots to the results."""
 
 import dataclasses
+import functools
 from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbdsde.jax_tools import sines
@@ -13,22 +15,25 @@ from jaxbdsde.jax_tools.compilation import Work
 from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.jax_tools.fusion import total
 from jaxbdsde.methods.base import FittedField, Footprint, Method, Run, Task
-from jaxbdsde.methods.mesh.assumptions import broken_on_mesh
-from jaxbdsde.methods.mesh.backward import backward
+from jaxbdsde.methods.mesh.estimate import estimate
 from jaxbdsde.methods.mesh.forms import OVERLAP
-from jaxbdsde.methods.mesh.forward import forward
-from jaxbdsde.methods.mesh.knots import mesh_box
-from jaxbdsde.methods.mesh.space import SplineSpace, points_per_cell
-from jaxbdsde.methods.mesh.steps import STORED, LinearSteps, is_dense
+from jaxbdsde.methods.mesh.knots import MeshBox, mesh_boxes
+from jaxbdsde.methods.mesh.second import all_sweeps, other_places, points_around, probe_points
+from jaxbdsde.methods.mesh.space import points_per_cell
+from jaxbdsde.methods.mesh.steps import STORED, is_dense
+from jaxbdsde.methods.mesh.sweep import sweep
+from jaxbdsde.methods.mesh.tuning import Tuning
 from jaxbdsde.model import checks
 from jaxbdsde.model.diffusion import times_sigma
 from jaxbdsde.model.equation import Equation, Value
 from jaxbdsde.model.geometry import Point
 from jaxbdsde.model.status import Failure, Status
 from jaxbdsde.regression.b_splines import BSplines
-from jaxbdsde.regression.base import BasisContext, BatchFunction
+from jaxbdsde.regression.base import BasisContext, BatchFunction, Points
 from jaxbdsde.regression.splines import Splines
+from jaxbdsde.scheme.events import find_events, most_breaks
 from jaxbdsde.scheme.generator import varies_in_time
+from jaxbdsde.scheme.time_grid import first_grid, second_grid
 
 _RUNS = 4  # They are all the same.
 _MOST_SPLITS = 8  # Of a field's step. Each is stored, so this bounds the memory.
@@ -46,6 +51,9 @@ class SplineHistory(FittedField):
     def on_grid(self, task: Task, n: Array, x: Point, key: Array) -> Value:
         return self.within(task, n)(x[None])[0]
 
+    def neighbours(self, task: Task, x: Point) -> Points:
+        return points_around(self.splines.knots, task.equation.geometry, x).T
+
     def within(self, task: Task, n: Array) -> BatchFunction:
         c = jax.lax.dynamic_index_in_dim(self.coefficients, n, keepdims=False)
         return lambda x: jnp.matmul(self.splines.products(x.T)[0], c.T, precision="highest")
@@ -59,11 +67,10 @@ class GalerkinMilstein(Method):
 
     Args:
         basis: The splines. By default their knots depend on the dimension and on the noise.
-        check: Whether to look for splines that are too coarse.
+        check: Whether to estimate the error, by a second solve, and to refine the mesh where that is large.
     """
 
     name: ClassVar[str] = "galerkin-milstein"
-    work: ClassVar[Work] = Work.SMALL_ARRAYS
     samples: ClassVar[bool] = False
 
     basis: Splines
@@ -78,53 +85,85 @@ class GalerkinMilstein(Method):
         self, equation: Equation, context: BasisContext, paths: int | None
     ) -> tuple[Method, int, int]:
         basis = Splines(self.basis.knots or _default_cells(equation, context) + 1).resolve(context)
-        points = (points_per_cell(equation.geometry, basis.cells) * basis.cells) ** context.d
-        return GalerkinMilstein(basis, self.check), paths or points, _RUNS
+        tuning = Tuning.first(context.d, basis.cells, context.dtype)
+        return MeshSolver(basis, tuning, self.check, self.basis.knots is None).resolve(
+            equation, context, paths
+        )
+
+
+class MeshSolver(Method):
+    """What `GalerkinMilstein` becomes for one problem."""
+
+    name: ClassVar[str] = GalerkinMilstein.name
+    work: ClassVar[Work] = Work.SMALL_ARRAYS
+    samples: ClassVar[bool] = False
+
+    basis: Splines
+    tuning: Tuning
+    check: bool = eqx.field(static=True)
+    free_knots: bool = eqx.field(static=True)  # Whether the user left their number open.
+
+    def resolve(
+        self, equation: Equation, context: BasisContext, paths: int | None
+    ) -> tuple[Method, int, int]:
+        return self, paths or self._points(equation), _RUNS
 
     def splits(self, increments: int, field: bool) -> int:
         """Next to a wall, u feels what W does within a step. So a field uses more of what `dw` tells."""
         return max(n for n in range(1, _MOST_SPLITS + 1) if increments % n == 0) if field else 1
 
     def footprint(self, equation: Equation, steps: int) -> Footprint:
-        s, n = equation.shapes, self.basis.size(equation.shapes.d)
-        points = (points_per_cell(equation.geometry, self.basis.cells) * self.basis.cells) ** s.d
-        cells = self.basis.cells
+        s, n, cells = equation.shapes, self.basis.size(equation.shapes.d), self.basis.cells
+        pieces = steps + most_breaks(equation, self.tuning.breaks)
+        kept = min(pieces, self.tuning.lenders) * varies_in_time(equation)
         matrices = (
-            10 * n**2 + 2 * min(steps * n**2, STORED) * varies_in_time(equation)
+            10 * n**2 + min(4 * kept * n**2, 4 * STORED)
             if is_dense(s.d, n)
-            else 10 * OVERLAP * n**2 // (cells + 3)
+            else (10 + 3 * kept) * OVERLAP * n**2 // (cells + 3)
         )
         cut = 6 * 12 * s.d * cells ** (s.d - 1) * n * equation.geometry.is_curved
-        on_grid = 8 * points * (s.k * (s.d + s.l + s.k) + 16)
-        return Footprint(matrices + cut + on_grid + (3 * s.k + 2) * steps * n, 0, 0)
+        on_grid = 8 * self._points(equation) * (s.k * (s.d + s.l + s.k) + 16)
+        return Footprint(matrices + cut + on_grid + (1 + self.check) * (3 * s.k + 2) * pieces * n, 0, 0)
 
     def run(self, task: Task, shared: None, key: Array) -> Run:
-        equation, region = _vectorised(task.equation), task.region
+        task = dataclasses.replace(task, equation=_vectorised(task.equation))
+        equation, region, tuning = task.equation, task.region, self.tuning
         x0 = region.interior_point(equation.geometry)
-        space = SplineSpace.of(mesh_box(equation, region, x0, self.basis.cells), equation.geometry, x0)
-        operators = LinearSteps(space, equation, task.steps)
-        first, later, added = backward(operators, task.dw, task.differentiating)
-        us = jnp.concatenate([first[None], later])
+        events = find_events(equation, region, x0, task.steps, tuning.breaks)
+        grid, marks = first_grid(equation.horizon, task.dw, events and events.breaks())
+        others = other_places(jnp.asarray(tuning.places), equation) if self.check else []
+        boxes = mesh_boxes(equation, region, x0, grid, [jnp.asarray(tuning.places), *others], tuning.stretch)
+        box, error, second_history = boxes[0], None, None
+        if not self.check:
+            found = sweep(task, x0, box, grid, tuning, None)
+        else:
+            halved, its_marks = second_grid(equation.horizon, task.dw, events and events.breaks(2))
+            solve = functools.partial(sweep, tuning=tuning, probes=probe_points(task, box, x0))
+            boxes = [_swapped(tuning.swaps, box, boxes[1]) for box in boxes]
+            found, *checks = all_sweeps(solve, task, x0, boxes, [grid, *[halved] * len(others)])
+            error = estimate(*stop_gradient((task, x0, box, grid, found, checks)), marks, its_marks)
+            second_history = SplineHistory(checks[0].splines, checks[0].us[its_marks])
 
-        at_start = space.splines.products(x0[:, None], gradients=True)[:, 0]
-        found = first @ at_start.T
-        y0, z0 = found[:, 0], times_sigma(equation.sigma(jnp.zeros_like(task.h), x0), found[:, 1:])
+        y0, laws, us = found.at_start[:, 0], found.laws, found.us[marks]
+        z0 = times_sigma(equation.sigma(jnp.zeros_like(task.h), x0), found.at_start[:, 1:])
+        mean_y = stop_gradient(y0) - laws.added[marks]  # Y is a martingale but for what f and g add.
+        status = _status(y0, us, box.hit_undefined, found.flags)
+        run = Run(y0, z0, mean_y, laws.exit_probability, laws.mean_exit_time, status, estimate=error)
+        if region.kind == "point":
+            return run
+        return dataclasses.replace(run, fits=SplineHistory(found.splines, us), second_fits=second_history)
 
-        # Nothing below has a derivative or feeds y0, so under `jit` it costs nothing unless it is read.
-        operators, start, wanted = operators.constant(), stop_gradient(at_start[0]), None
-        if region.kind != "point":
-            wanted = (
-                operators.space.masked(jax.vmap(stop_gradient(region).contains, 1)(operators.space.x)) > 0
-            )
-            start += operators.space.loads(wanted[None].astype(start.dtype))[0]
-            start /= start.sum()
-        laws = forward(operators, start, stop_gradient(added))
-        mean_y = stop_gradient(y0) - laws.added  # Y is a martingale but for what f and g add.
-        plain = stop_gradient(dataclasses.replace(task, differentiating=False))
-        flags = broken_on_mesh(plain, operators.space, stop_gradient(us), laws.laws, wanted, self.check)
-        status = _status(y0, us, space.box.hit_undefined, flags)
-        history = None if region.kind == "point" else SplineHistory(space.splines, us)
-        return Run(y0, z0, mean_y, laws.exit_probability, laws.mean_exit_time, status, None, history)
+    def _points(self, equation: Equation) -> int:
+        return int(
+            (points_per_cell(equation.geometry, self.basis.cells) * self.basis.cells) ** equation.shapes.d
+        )
+
+
+def _swapped(swaps: Array | np.ndarray, box: MeshBox, second: MeshBox) -> MeshBox:
+    knots = (
+        jnp.where(swaps[0], second.knots, box.knots) if second.knots.shape == box.knots.shape else box.knots
+    )
+    return box._replace(knots=knots, unfaded=jnp.where(swaps[1], second.unfaded, box.unfaded))
 
 
 def _default_cells(equation: Equation, context: BasisContext) -> int:

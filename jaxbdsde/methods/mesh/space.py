@@ -85,6 +85,14 @@ class SplineSpace(eqx.Module):
         """The loads of the function 1."""
         return self.loads(jnp.ones_like(self.x[:1])) if self.cut else jnp.ones((1, self.size), self.x.dtype)
 
+    def fade_depth(self) -> Float[Array, "d points"]:
+        """From 0 where the generator is X's own, to -1 and 1 at the lower and upper edges of the box."""
+        knots, nodes, (lower, upper) = stop_gradient(
+            (self.box.knots, self.grid.nodes, self.box.unfaded[..., None])
+        )
+        below = jnp.where(nodes < lower, (nodes - lower) / (lower - knots[:, :1]), 0)
+        return tensor_points(jnp.where(nodes > upper, (nodes - upper) / (knots[:, -1:] - upper), below))
+
     def jumps(self) -> tuple[Float[Array, "d cells-1 size"], Float[Array, "d cells-1 size"]]:
         """Those of the third derivatives, and the same weighted as tests are. They have no derivative."""
         splines = stop_gradient(self.splines)

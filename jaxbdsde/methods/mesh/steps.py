@@ -7,31 +7,46 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
 from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.jax_tools.linalg import definite_inverse
+from jaxbdsde.jax_tools.recurrence import scan_first
 from jaxbdsde.methods.mesh.forms import Coefficients, Form, Loads, Resolvent
 from jaxbdsde.methods.mesh.galerkin import Penalty, System, mass
+from jaxbdsde.methods.mesh.lenders import choose_lenders
 from jaxbdsde.methods.mesh.space import SplineSpace
 from jaxbdsde.model.equation import Equation
-from jaxbdsde.scheme.exponential import GAMMA, Matrices, Propagator, Stages
-from jaxbdsde.scheme.generator import varies_in_time
+from jaxbdsde.scheme.exponential import GAMMA, Borrowed, Matrices, Propagator, Shortened, Stages
+from jaxbdsde.scheme.generator import samples_per_step, varies_in_time
+from jaxbdsde.scheme.time_grid import TimeGrid
 
 # Over the horizon, by dimension. Each doubling costs two products, so there are only as many as keep their
 # error below that of the default cells.
 _LEAST_SUBSTEPS = {1: 128, 2: 64}
 # Where b or sigma reads t, the most entries of one matrix, over all the steps, that are built before the
 # loop: all at once, or one after another. Beyond that, each pass over the steps builds them again.
-_AT_ONCE, STORED = 2**22, 2**26
+AT_ONCE, STORED = 2**22, 2**26
 _DENSE = 5000  # Splines. Building the matrices costs 10 n^3 operations, which then outweighs the steps.
 
 
 def is_dense(d: int, size: int) -> bool:
     """Whether the matrices of a step are formed. If not, one factorisation by blocks stands for them."""
     return d == 1 or size <= _DENSE
+
+
+def least_doublings(d: int, steps: int) -> int:
+    """A step has two to this power substeps."""
+    return max(0, math.ceil(math.log2(_LEAST_SUBSTEPS.get(d, 16) / steps)))
+
+
+class Piece(NamedTuple):
+    """An item of a loop over the steps."""
+
+    t: Array  # The midpoint.
+    share: Array | None  # Of a whole step.
+    built: Any  # Its `LinearStep`, the number of its lender, or None.
 
 
 class LinearStep(NamedTuple):
@@ -44,38 +59,63 @@ class LinearStep(NamedTuple):
 
 
 class LinearSteps:
-    """Step n of `count` is `self(item n of self.items)`."""
+    """Piece n of the grid is `self(item n of self.items)`.
+
+    Where b or sigma reads t, only so many pieces as `lenders` build matrices; None means all.
+    """
 
     def __init__(
         self,
         space: SplineSpace,
         equation: Equation,
-        count: int,
-        dense: bool | None = None,
-        least_doublings: int = 0,
+        grid: TimeGrid,
+        doublings: int,
+        dense: bool,
+        lenders: int | None = None,
     ) -> None:
-        self.space, self.equation, self.count, self.h = space, equation, count, equation.horizon / count
-        self.times = (np.arange(count) + 0.5).astype(self.h.dtype) * self.h
-        self.is_dense = is_dense(equation.shapes.d, space.size) if dense is None else dense
-        substeps = _LEAST_SUBSTEPS.get(equation.shapes.d, 16) / count
-        self._doublings, self.fixed, table = max(least_doublings, math.ceil(math.log2(substeps))), None, None
-        self.substep = self.h / 2**self._doublings
-        self._mass: Any = mass(space).matrix() if self.is_dense else mass(space)
+        self.space, self.equation, self.grid, self.is_dense = space, equation, grid, dense
+        self._doublings, self._samples, count = doublings, samples_per_step(len(grid.dw)), len(grid.dw)
+        self._mass: Any = mass(space).matrix() if dense else mass(space)
+        self.fixed: LinearStep | None = None
+        self._lenders: Any = None
+        self.items = pieces = Piece(grid.middles, grid.shares, None)
         if not varies_in_time(equation):
-            linear = self._matrices if self.is_dense else self._stages
-            self.fixed = self._with_source(*linear(self.times[0]), self.times[0])
-        elif self.is_dense and count * space.size**2 <= _AT_ONCE:
-            table = jax.vmap(lambda t: self._with_source(*self._matrices(t), t))(self.times)
-        elif self.is_dense and count * space.size**2 <= STORED:
-            build = jax.checkpoint(lambda t: self._with_source(*self._stages(t), t), prevent_cse=False)
-            table = jax.lax.map(build, self.times)
-        self.items = (self.times, table)
+            self.fixed = self._built(dense, Piece(grid.middles[0], None, None))
+        elif dense and count * space.size**2 <= AT_ONCE:
+            self.items = pieces._replace(built=jax.vmap(functools.partial(self._built, True))(pieces))
+        elif lenders is not None and lenders < count:
+            chosen, needed, assigned = choose_lenders(space, equation, grid, lenders)
+            # A borrower's step is of second order whatever it borrows, so that needs no derivative.
+            plain = self.constant()
+            self._lenders = scan_first(
+                needed,
+                lambda _, piece: (None, (*plain._linear(dense, piece), plain.length(piece))),
+                None,
+                jax.tree.map(lambda a: a[chosen], plain.items),
+            )[1]
+            self.items = pieces._replace(built=assigned)
+        elif dense and count * space.size**2 <= STORED:
+            build = jax.checkpoint(functools.partial(self._built, False), prevent_cse=False)
+            self.items = pieces._replace(built=jax.lax.map(build, pieces))
 
-    def __call__(self, item: tuple[Array, LinearStep | None]) -> LinearStep:
-        t, step = item
+    def __call__(self, piece: Piece) -> LinearStep:
+        if self._lenders is not None:
+            return self._with_source(*self._borrowed(piece), piece)
         if self.fixed is None:
-            return step or self._with_source(*self._stages(t), t)
-        return self._with_source(*self.fixed[:2], t) if self.equation.reads("boundary", "t") else self.fixed
+            return piece.built or self._built(False, piece)
+        step = (
+            self._with_source(*self.fixed[:2], piece) if self.equation.reads("boundary", "t") else self.fixed
+        )
+        return (
+            step if piece.share is None else step._replace(propagator=Shortened(step.propagator, piece.share))
+        )
+
+    @property
+    def substep(self) -> Array:
+        return self.grid.h / 2**self._doublings
+
+    def length(self, piece: Piece) -> Array:
+        return self.grid.h if piece.share is None else self.grid.h * piece.share
 
     def constant(self) -> "LinearSteps":
         """The same steps, with no derivative."""
@@ -90,37 +130,46 @@ class LinearSteps:
         """c M."""
         return c @ self._mass if self.is_dense else self._mass.apply(c)
 
-    def _dense(self, form: Form) -> tuple[Array, Array]:
+    def _system(self, piece: Piece, penalty: Penalty | None = None) -> System:
+        return System.of(self.space, self.equation, piece.t, self.length(piece), self._samples, penalty)
+
+    def _built(self, formed: bool, piece: Piece) -> LinearStep:
+        return self._with_source(*self._linear(formed, piece), piece)
+
+    def _linear(self, formed: bool, piece: Piece) -> tuple[Propagator, Penalty]:
+        """`formed` says whether Psi is to be a matrix."""
+        (form, penalty), substep = self._system(piece), self.length(piece) / 2**self._doublings
+        if not self.is_dense:
+            resolvent = Partial(Resolvent.apply, Resolvent.of(self._mass, form, GAMMA * substep))
+            return Stages(Partial(Form.apply, form), resolvent, substep, 2**self._doublings), penalty
         generator = form.matrix()
-        return generator, definite_inverse(self._mass - GAMMA * self.substep * generator)
+        inverse = definite_inverse(self._mass - GAMMA * substep * generator)
+        if formed:
+            return Matrices.of(generator, inverse, substep, self._doublings), penalty
+        return Stages(
+            Partial(_times, generator), Partial(_times, inverse), substep, 2**self._doublings
+        ), penalty
 
-    def _matrices(self, t: Array) -> tuple[Propagator, Penalty]:
-        form, penalty = System.of(self.space, self.equation, t, self.count)
-        return Matrices.of(*self._dense(form), self.substep, self._doublings), penalty
+    def _borrowed(self, piece: Piece) -> tuple[Propagator, Penalty]:
+        lender, penalty, length = jax.tree.map(
+            lambda a: jax.lax.dynamic_index_in_dim(a, piece.built, keepdims=False), self._lenders
+        )
+        ratio = self.length(piece) / length
+        # The penalty is far stiffer than the rest, so the two steps must not differ in it.
+        form, penalty = self._system(piece, jax.tree.map(lambda a: a / ratio, penalty))
+        return Borrowed(lender, Partial(Form.apply, form), ratio), penalty
 
-    def _stages(self, t: Array) -> tuple[Propagator, Penalty]:
-        form, penalty = System.of(self.space, self.equation, t, self.count)
-        if self.is_dense:
-            generator, resolvent = (Partial(_times, matrix) for matrix in self._dense(form))
-        else:
-            generator = Partial(Form.apply, form)
-            resolvent = Partial(Resolvent.apply, Resolvent.of(self._mass, form, GAMMA * self.substep))
-        return Stages(generator, resolvent, self.substep, 2**self._doublings), penalty
-
-    def _with_source(self, propagator: Propagator, penalty: Penalty, t: Array) -> LinearStep:
-        if not self.equation.geometry.parts:
+    def _with_source(self, propagator: Propagator, penalty: Penalty, piece: Piece) -> LinearStep:
+        equation, t = self.equation, piece.t
+        if not equation.geometry.parts:
             return LinearStep(propagator, penalty, None, None)
-        if not self.equation.reads("boundary", "t"):
-            return LinearStep(
-                propagator,
-                penalty,
-                penalty.loads(self.space, functools.partial(self.equation.boundary, t)),
-                None,
-            )
+        if not equation.reads("boundary", "t"):
+            source = penalty.loads(self.space, functools.partial(equation.boundary, t))
+            return LinearStep(propagator, penalty, source, None)
 
         def line(x: Array) -> Array:
             """Through the data at the step's two Gauss points."""
-            late, early = (self.equation.boundary(t + side * self.h / 12**0.5, x) for side in (1, -1))
+            late, early = (equation.boundary(t + side * self.length(piece) / 12**0.5, x) for side in (1, -1))
             return jnp.concatenate([(early + late) / 2, (early - late) * 3**0.5])
 
         return LinearStep(propagator, penalty, *jnp.split(penalty.loads(self.space, line), 2))

@@ -18,20 +18,19 @@ from jaxtyping import Array
 
 from jaxbdsde.jax_tools import draws
 from jaxbdsde.jax_tools.derivatives import stop_gradient
-from jaxbdsde.methods.base import Task
 from jaxbdsde.methods.paths.forward import path_normals
 from jaxbdsde.methods.paths.reaction import react
-from jaxbdsde.methods.paths.time_grid import diffusion_interval, midpoint, or_terminal
+from jaxbdsde.methods.paths.time_grid import StaggeredTask, diffusion_interval, midpoint, or_terminal
 from jaxbdsde.regression.base import Points, Values
 from jaxbdsde.regression.dense import DenseBasis, DenseSpace, Linear
 from jaxbdsde.scheme.bridge import antithetic_mean
 
 
 def backward_step(
-    task: Task, basis: DenseBasis, key: Array, n: Array, x: Points, v_next: Linear
+    task: StaggeredTask, basis: DenseBasis, key: Array, n: Array, x: Points, v_next: Linear
 ) -> tuple[Linear, Linear]:
     """u and v at midpoint n, where the paths are at x."""
-    equation, sample, t, last = task.equation, task.sample, midpoint(task, n), n == task.steps - 1
+    equation, sample, t, last = task.equation, task.sample, midpoint(task, n), n == task.last
 
     def mean_of_v(x: Points, index: Array) -> Values:
         v, xi = or_terminal(equation, last, v_next), path_normals(task, key, n, index)
@@ -42,10 +41,10 @@ def backward_step(
     u = space.fit(means)
     if not equation.reacts:
         return u, u
-    return u, space.fit(sample.map(functools.partial(react, equation, t, task.h, task.dw[n], u), x))
+    return u, space.fit(sample.map(functools.partial(react, equation, t, task.length(n), task.dw[n], u), x))
 
 
-def zero_fit(task: Task, basis: DenseBasis, key: Array, x: Points) -> Linear:
+def zero_fit(task: StaggeredTask, basis: DenseBasis, key: Array, x: Points) -> Linear:
     """A fit of the right shape, to start the loop. The last step reads the terminal function in its place."""
 
     def fit() -> Linear:
@@ -56,9 +55,13 @@ def zero_fit(task: Task, basis: DenseBasis, key: Array, x: Points) -> Linear:
 
 
 def _space(
-    task: Task, basis: DenseBasis, key: Array, n: Array, x: Points, targets: Values, before: Linear | None
+    task: StaggeredTask,
+    basis: DenseBasis,
+    key: Array,
+    n: Array,
+    x: Points,
+    targets: Values,
+    before: Linear | None,
 ) -> DenseSpace:
     design = task.design_points(midpoint(task, n), x, task.sample.real())
-    return basis.learn(
-        design, targets, before, n == task.steps - 1, draws.key_for(key, draws.Use.LEARNING, n)
-    )
+    return basis.learn(design, targets, before, n == task.last, draws.key_for(key, draws.Use.LEARNING, n))

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
 from jaxbdsde.jax_tools import draws
 from jaxbdsde.jax_tools.derivatives import stop_gradient
@@ -44,13 +44,28 @@ class MidpointFits(FittedField):
     sampled: ClassVar[bool] = True
 
     stack: Any
+    pieces: Int[Array, " times"]  # The one that starts at each time of the grid.
+    lengths: Float[Array, " pieces"]
+    middles: Float[Array, " pieces"]
 
     def on_grid(self, task: Task, n: Array, x: Point, key: Array) -> Value:
-        t, pairs = n.astype(x.dtype) * task.h, _PAIRS_PER_QUERY * min(len(x), 4)
-        return half_step_mean(task, t, self.within(task, n), x, draws.key_for(key, draws.Use.FIELD), pairs)
+        piece, pairs = self._piece(n), _PAIRS_PER_QUERY * min(len(x), 4)
+        h = self.lengths[piece] / 2
+        return half_step_mean(
+            task,
+            self.middles[piece] - h,
+            h,
+            self.within(task, n),
+            x,
+            draws.key_for(key, draws.Use.FIELD),
+            pairs,
+        )
 
     def within(self, task: Task, n: Array) -> Fit:
-        return restored(self.stack, task.equation, jnp.minimum(n, task.steps - 1))
+        return restored(self.stack, task.equation, self._piece(n))
+
+    def _piece(self, n: Array) -> Array:
+        return jnp.minimum(self.pieces[n], self.pieces[-1] - 1)
 
 
 def _swapped(tree: Any, kind: type, other: Any) -> Any:

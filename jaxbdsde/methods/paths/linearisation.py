@@ -5,8 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbdsde.methods.base import Task
-from jaxbdsde.methods.paths.time_grid import midpoint
+from jaxbdsde.methods.paths.time_grid import StaggeredTask, midpoint
 from jaxbdsde.model.equation import Equation
 from jaxbdsde.scheme.milstein import directional_step
 
@@ -22,7 +21,7 @@ def first_order(
     return growth, tilt * jnp.sqrt(h)
 
 
-def second_order(task: Task, misfit: Array, x: Array, y: Array, z: Array, alive: Array) -> Array:
+def second_order(task: StaggeredTask, misfit: Array, x: Array, y: Array, z: Array, alive: Array) -> Array:
     """What the curvature of f and g makes of errors in y and z whose martingale has the size `misfit`."""
     equation, m = task.equation, task.equation.shapes.m
     if not equation.reacts:
@@ -33,7 +32,7 @@ def second_order(task: Task, misfit: Array, x: Array, y: Array, z: Array, alive:
         def change(side: Array) -> Array:
             dz = side * sign * misfit[:, None] / jnp.sqrt(m * equation.horizon)
             point = midpoint(task, n), x, y + side * misfit / 2, z + dz
-            return task.h * equation.f(*point) + (equation.g(*point) @ dw if equation.shapes.l else 0)
+            return task.length(n) * equation.f(*point) + (equation.g(*point) @ dw if equation.shapes.l else 0)
 
         below, at, above = jax.vmap(change)(jnp.array([-1, 0, 1], x.dtype))
         return (below + above) / 2 - at

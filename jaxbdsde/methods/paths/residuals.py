@@ -18,11 +18,11 @@ from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.jax_tools.fusion import total
 from jaxbdsde.jax_tools.sample import where_rows
 from jaxbdsde.methods import diagnostics
-from jaxbdsde.methods.base import ResidualEstimate, Task
+from jaxbdsde.methods.base import ResidualEstimate
 from jaxbdsde.methods.paths.fits import restored
 from jaxbdsde.methods.paths.linearisation import first_order, second_order
 from jaxbdsde.methods.paths.reaction import react, y_and_z
-from jaxbdsde.methods.paths.time_grid import diffusion_interval, midpoint, or_terminal
+from jaxbdsde.methods.paths.time_grid import StaggeredTask, diffusion_interval, midpoint, or_terminal
 from jaxbdsde.model.equation import Value
 from jaxbdsde.model.status import Failure, Status, failed_at, merge
 from jaxbdsde.regression.base import Points, Values
@@ -56,7 +56,7 @@ class _Paths(NamedTuple):
     squares: Values  # The sum of its squared terms but the last, where the whole misfit of the data lands.
 
 
-def last_pass(task: Task, fits: Any, key: Array, check: bool, y0: Value) -> PassResult:
+def last_pass(task: StaggeredTask, fits: Any, key: Array, check: bool, y0: Value) -> PassResult:
     """Along the stored fits (u, v) of each step. Without `check`, it gathers the statistics alone."""
     if not check:
         sample = task.sample.resized(min(task.sample.size, _UNCHECKED_PATHS))
@@ -67,7 +67,7 @@ def last_pass(task: Task, fits: Any, key: Array, check: bool, y0: Value) -> Pass
     return one_round(jnp.uint32(0))
 
 
-def residual_pass(task: Task, fits: Any, key: Array, check: bool, number: Array) -> PassResult:
+def residual_pass(task: StaggeredTask, fits: Any, key: Array, check: bool, number: Array) -> PassResult:
     """One round. Each `number` has its own paths."""
     equation, sample, h, k = task.equation, task.sample, task.h, task.equation.shapes.k
     starts = 1 if task.region.kind == "point" else _FIELD_STARTS
@@ -81,6 +81,9 @@ def residual_pass(task: Task, fits: Any, key: Array, check: bool, number: Array)
         broken = [~jnp.isfinite(sample.mean(0 * total(a))) for a in stop_gradient((after.x, after.total))]
         return after, (sample.mean(change), sample.mean(1 - after.survival), jnp.stack(broken), probes)
 
+    def if_used(paths: _Paths, n: Array) -> tuple[_Paths, Any]:
+        return task.if_used(n, functools.partial(step, n=n), paths)
+
     region, geometry = stop_gradient((task.region, equation.geometry))
     x = region.scatter(geometry, draws.key_for(key, draws.Use.RESIDUAL_STARTS), index % starts)
     zeros, gamma = (
@@ -88,34 +91,36 @@ def residual_pass(task: Task, fits: Any, key: Array, check: bool, number: Array)
         jnp.broadcast_to(jnp.eye(k, dtype=h.dtype), (len(x), k, k)),
     )
     paths, (changes, gone, broken, probes) = jax.lax.scan(
-        jax.checkpoint(step, prevent_cse=False) if task.differentiating else step,
+        jax.checkpoint(if_used, prevent_cse=False) if task.differentiating else if_used,
         _Paths(x, jnp.ones_like(x[:, 0]), gamma, zeros, zeros, zeros),
         jnp.arange(-1, task.steps, dtype=jnp.int32),
     )
     probes = tuple(a[1:] for a in probes)
     groups = [sample.real() & (index % starts == start) for start in range(starts)]
-    flags = diagnostics.broken_assumptions(task, 2, *probes)
+    flags = diagnostics.broken_assumptions(task, 2, *probes, grid=task.grid)
     status = merge(
         failed_at(Failure.FORWARD, broken[:, 0]),
         failed_at(Failure.BACKWARD, jnp.diff(broken[:, 1].astype(int)) > 0, flags),
     )
     residuals = _estimate(task, paths, groups, probes if check else None)
-    return PassResult(residuals, changes[1:], gone[-1], stop_gradient(h) * jnp.sum(1 - gone[:-1]), status)
+    inside = jnp.where(jnp.arange(task.steps) <= task.last, task.grid.lengths * (1 - gone[:-1]), 0)
+    return PassResult(residuals, changes[1:], gone[task.last + 1], stop_gradient(inside.sum()), status)
 
 
 def _advance(
-    task: Task, fits: Any, key: Array, check: bool, n: Array, paths: _Paths, index: Array
+    task: StaggeredTask, fits: Any, key: Array, check: bool, n: Array, paths: _Paths, index: Array
 ) -> tuple[_Paths, tuple[Values, Values, Array]]:
     """From midpoint n to the next. It also gives what f and g add to Y there, and y and z."""
-    equation, h, steps, s = task.equation, task.h, task.steps, task.equation.shapes
+    equation, last, s = task.equation, task.last, task.equation.shapes
     # The first interval has no fit at its start and the last none at its end; a neighbour stands in, unused.
     here = jnp.maximum(n, 0)
-    u, v_next = restored(fits[0], equation, here), restored(fits[1], equation, jnp.minimum(n + 1, steps - 1))
+    h = task.length(here)
+    u, v_next = restored(fits[0], equation, here), restored(fits[1], equation, jnp.minimum(n + 1, last))
     (x, survival, gamma, fitted), t, dw = paths[:4], midpoint(task, here), task.dw[here]
     xi = draws.normals(draws.key_for(key, draws.Use.RESIDUALS, n + 1), index, s.m, h.dtype)
     y, z = y_and_z(equation, t, u, x)
     centre, span = diffusion_interval(task, n)
-    v = or_terminal(equation, n == steps - 1, v_next)
+    v = or_terminal(equation, n == last, v_next)
     mean, end, fitted_next = antithetic_mean(equation, centre, span, v, x, xi, task.on_cpu)
     end = stop_gradient(end)
     if task.differentiating:  # The next residual is taken at a point that does not move.
@@ -129,12 +134,12 @@ def _advance(
             n >= 0, in_y + in_z * jnp.sqrt(stop_gradient(span / h)), jnp.eye(s.k, dtype=h.dtype)
         )
         gamma = total(gamma[..., None] * factor[:, None], 2) * end.survival[:, None, None]
-    squares = paths.squares + jnp.where(n < steps - 1, stop_gradient(residual) ** 2, 0)
+    squares = paths.squares + jnp.where(n < last, stop_gradient(residual) ** 2, 0)
     after = _Paths(end.x, survival * end.survival, gamma, fitted_next, paths.total + residual, squares)
     return after, stop_gradient((where_rows(survival > 0, survival[:, None] * (fitted - y)), y, z))
 
 
-def _estimate(task: Task, paths: _Paths, groups: list[Array], probes: Any) -> ResidualEstimate:
+def _estimate(task: StaggeredTask, paths: _Paths, groups: list[Array], probes: Any) -> ResidualEstimate:
     """From the sums along the paths. Each group marks those of one start."""
     sample, sums = task.sample, stop_gradient(paths.total)
     correction = jnp.stack([sample.mean(paths.total, group) for group in groups])

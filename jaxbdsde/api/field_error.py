@@ -1,0 +1,56 @@
+"""The error of a field at one time and point, from its gaps to the second solve around there."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxbdsde.jax_tools import draws
+from jaxbdsde.methods.base import FittedField, Task
+from jaxbdsde.methods.gaps import error_from
+from jaxbdsde.model.diffusion import length
+from jaxbdsde.model.equation import Value
+from jaxbdsde.model.geometry import Point
+from jaxbdsde.scheme.time_grid import shared_times
+
+# With noise the gap wanders over time, so it is read at so many times, up to this share of the time that is left.
+_TIMES, _AHEAD = 12, 0.5
+_NORMAL = 1.96
+
+
+def field_error(
+    task: Task, first: FittedField, second: FittedField, key: Array, increments: int, t: Array, x: Point
+) -> Value:
+    """Of all but sampling. The fits have a first axis for the runs, and `dw` has so many increments."""
+    equation, steps, shared = task.equation, task.steps, jnp.asarray(shared_times(task.steps), jnp.int32)
+    position, last = jnp.clip(t / task.h, 0, steps), len(shared) - 2
+    count = _TIMES if equation.shapes.l else 2
+    start = jnp.minimum(jnp.floor(position / 2), last)
+    stride = jnp.maximum(_AHEAD * (last - start) / count, 1) if equation.shapes.l else 1
+    later = jnp.minimum(start + stride * np.arange(count, dtype=t.dtype), last).astype(jnp.int32)
+
+    def mean(fits: FittedField, n: Array, x: Point) -> Value:
+        numbers = jnp.arange(len(jax.tree.leaves(fits)[0]))
+        return jax.vmap(lambda fit, number: fit.on_grid(task, n, x, draws.run_key(key, number)))(
+            fits, numbers
+        ).mean(0)
+
+    def gap(n: Array, x: Point) -> Value:
+        return mean(first, shared[n], x) - mean(second, n, x)
+
+    around = jax.tree.map(lambda a: a[0], first).neighbours(task, x)
+    gaps = jnp.concatenate([jax.vmap(gap, (0, None))(later, x), jax.vmap(gap, (None, 0))(later[0], around)])
+
+    # Between the times of the grid u is a line, so its bend in time is an error too.
+    n = jnp.minimum(jnp.floor(position), steps - 1)
+    part, times = position - n, jnp.clip(n.astype(jnp.int32) + np.arange(-1, 3), 0, steps)
+    us = jnp.where(
+        (times == steps)[:, None], equation.terminal(x), jax.vmap(mean, (None, 0, None))(first, times, x)
+    )
+    bend = part * (1 - part) * jnp.abs(jnp.diff(us, 2, axis=0)).max(0)
+    if equation.shapes.l:  # There the bend is W's, which the field follows as far as dw tells.
+        z = equation.with_z(t, jax.tree.map(lambda a: a[0], first).within(task, times[1]), x[None])[1][0]
+        fine = position * (increments / steps) % 1
+        bridge = _NORMAL * jnp.sqrt(fine * (1 - fine) * equation.horizon / increments)
+        bend = bridge * length(equation.g(t, x, us[1], z)) + bend * task.h**0.5 / equation.horizon**0.5
+    return jnp.where(position < steps, jnp.asarray(error_from(gaps, field=False)) + bend, 0)

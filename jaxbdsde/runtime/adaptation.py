@@ -1,0 +1,116 @@
+"""Running a job, and running a better one where its error is large and its values are not being traced."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbdsde.methods.bridge_milstein import BridgeMilstein
+from jaxbdsde.methods.mesh.refinement import GOALS, Refinement, Trial
+from jaxbdsde.methods.mesh.solver import MeshSolver
+from jaxbdsde.model.status import Failure, WarningFlag
+from jaxbdsde.regression.adaptive import Adaptive
+from jaxbdsde.runtime.execution import execute
+from jaxbdsde.runtime.job import Job
+from jaxbdsde.runtime.planning import TooLarge
+from jaxbdsde.runtime.pooling import Outcome, Summary
+from jaxbdsde.typing import ProgressCallback
+
+_NEARLY_ZERO = 0.1  # An answer below this share of u around it is refined as if it were that large.
+
+
+def outcome_of(job: Job, progress: ProgressCallback | None = None) -> Outcome:
+    """Of the job as it stands."""
+    equation, field = job.task.equation, job.task.region.kind != "point"
+    return execute(
+        job,
+        progress,
+        Summary(equation.shapes, equation.forward_time, job.settings, job.method.samples, field),
+    )
+
+
+def adapted(job: Job, progress: ProgressCallback | None = None) -> tuple[Job, Outcome]:
+    """The job that gave the best result, and that result. Under `grad` alone the values are still known."""
+    outcome = outcome_of(job, progress)
+    if not isinstance(job.method, MeshSolver) or (known := _known((outcome.error, outcome.status))) is None:
+        return job, outcome
+    warned = bool(known[1].concerns & WarningFlag.LARGE_ERROR)
+    if known[0] is None or known[1].code not in (Failure.NONE, Failure.BACKWARD):
+        return job, outcome
+    if not (job.method.free_knots or warned):
+        return job, outcome
+    rtol = GOALS.get(job.task.equation.shapes.d, max(GOALS.values()))
+    best, cause = refined(
+        _without_tangents(job), outcome, lambda t: rtol * max(t.answer, _NEARLY_ZERO * float(t.estimate.size))
+    )
+    if best.solver is not job.method:
+        job = job.with_method(best.solver)
+        outcome = outcome_of(job) if _is_traced(job) else best.outcome
+    if not _known(outcome.status.concerns) & WarningFlag.LARGE_ERROR:
+        return job, outcome
+    if cause is WarningFlag.ERROR_OF_BASIS and (other := _along_paths(job, outcome)):
+        return other
+    return job, with_flags(outcome, cause, instead_of=WarningFlag.LARGE_ERROR)
+
+
+def refined(
+    job: Job, outcome: Outcome, goal: Callable[[Trial], float], has_time: Callable[[], bool] | None = None
+) -> tuple[Trial, WarningFlag]:
+    """From the outcome of a job on a mesh. With a clock, the search goes further."""
+
+    def solve(solver: MeshSolver) -> Trial | None:
+        if has_time and not has_time():
+            return None
+        try:
+            other = dataclasses.replace(job.with_method(solver), task=job.task)
+        except TooLarge:
+            return None
+        return _trial(solver, outcome_of(other))
+
+    return Refinement(job.task, solve, goal, has_time is not None)(_trial(job.method, outcome))
+
+
+def with_flags(outcome: Outcome, flags: int, instead_of: int = 0) -> Outcome:
+    concerns = np.int32(_known(outcome.status.concerns) & ~int(instead_of) | int(flags))
+    return dataclasses.replace(
+        outcome, status=dataclasses.replace(outcome.status, concerns=jax.device_put(concerns))
+    )
+
+
+def _trial(solver: Any, outcome: Outcome) -> Trial:
+    answer, error, estimate = _known((outcome.answer, outcome.error, outcome.estimate))
+    return Trial(solver, float(answer), float(error.max()), estimate, outcome)
+
+
+def _along_paths(job: Job, on_mesh: Outcome) -> tuple[Job, Outcome] | None:
+    """Paths do not need to resolve a kink. Their result counts if it is sound, and the mesh's allows it."""
+    task = job.task
+    if not (job.chooses and task.region.kind == "point" and task.equation.shapes.d > 1):
+        return None
+    try:
+        job = job.with_method(BridgeMilstein(Adaptive()))
+    except TooLarge:
+        return None
+    outcome = outcome_of(job)
+    status, ours, theirs, allowed = _known(
+        (outcome.status, outcome.result.y0, on_mesh.result.y0, on_mesh.error)
+    )
+    agrees = np.all(np.abs(ours - theirs).ravel() <= allowed)
+    return (job, outcome) if agrees and not (status.code or status.concerns) else None
+
+
+def _is_traced(job: Job) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(job.task))
+
+
+def _without_tangents(job: Job) -> Job:
+    return dataclasses.replace(job, task=_known(job.task)) if _is_traced(job) else job
+
+
+def _known(tree: Any) -> Any:
+    """The values as NumPy's, without any tangents; or None if one is not known yet."""
+    leaves, structure = jax.tree.flatten(tree)
+    values = [a.to_concrete_value() if isinstance(a, jax.core.Tracer) else a for a in leaves]
+    return None if any(a is None for a in values) else jax.tree.unflatten(structure, map(np.asarray, values))

@@ -1,0 +1,179 @@
+"""Where the data jump or pulse in time, so that steps can be broken there.
+
+Two solves that both step over an event agree, so no comparison shows it. Instead each function that reads
+t is sampled on a fine grid of times, at a few states. Bisection then places each jump to rounding, and the
+breaks that are left over go where the data bend too fast for a step.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxbdsde.jax_tools.derivatives import stop_gradient
+from jaxbdsde.model.diffusion import amplitudes
+from jaxbdsde.model.equation import Equation
+from jaxbdsde.model.geometry import Point
+from jaxbdsde.model.region import Region
+
+BREAKS = 32  # By default, beside the problem's own `jump_times`.
+
+_TIMES = 2048  # So two samples fall in an event that lasts a thousandth of the horizon.
+_BISECTIONS = 13  # To the rounding of float32.
+_STATES, _COMPONENTS = 32, 9  # A larger value, such as a big matrix, is summed in as many groups.
+_AT_ONCE = 2**22  # Entries of the functions' values.
+_REACH = 6.0  # Of a ray from x0, in spreads of X. States lie on its first half.
+# The figures below are shares of a function's mean size.
+_LEAST_JUMP = 1e-4  # Smaller ones drown in rounding.
+_PULSE = 5e-3  # The error of the midpoint rule over one step, from which there is a pulse.
+_PER_PIECE = 1e-7  # The error that is then aimed at for each piece, as far as the breaks last.
+
+
+class Events(NamedTuple):
+    """Shares of the horizon. Those that are not used are 1."""
+
+    jumps: Float[Array, " jumps"]
+    pulses: Float[Array, " pulses"]
+
+    def breaks(self, every: int = 1) -> Float[Array, " breaks"]:
+        """All the jumps, and every so many of the other breaks."""
+        pulses = jnp.where(np.arange(len(self.pulses)) % every == 0, self.pulses, 1)
+        return jnp.sort(jnp.concatenate([self.jumps, pulses]))[: len(self.jumps)]
+
+
+def timed(equation: Equation) -> list[str]:
+    """The functions that read t."""
+    names = ["drift", "diffusion", "driver", "noise", *["boundary"] * bool(equation.geometry.parts)]
+    return [name for name in names if equation.reads(name, "t")]
+
+
+def most_breaks(equation: Equation, count: int) -> int:
+    """The length of `Events.breaks`."""
+    given = 0 if equation.jump_times is None else len(equation.jump_times)
+    return count + given if timed(equation) else 0
+
+
+def find_events(equation: Equation, region: Region, x0: Point, steps: int, count: int) -> Events | None:
+    """At most `count` breaks, and the problem's `jump_times`. None if nothing reads t."""
+    if not timed(equation):
+        return None
+    equation, region, x0 = stop_gradient((equation, region, x0))
+    read, ticks = (
+        _reader(equation, region, x0),
+        np.linspace(0, 1, _TIMES + 1).clip(1e-5, 1 - 1e-5).astype(x0.dtype),
+    )
+    samples = read(ticks)
+    sizes = [jnp.abs(a).mean((1, 2), keepdims=True) for a in samples]
+
+    def scaled(values: list[Array]) -> Float[Array, "signals times"]:
+        parts = [a / jnp.where(size > 0, size * a.shape[1], 1) for a, size in zip(values, sizes, strict=True)]
+        return jnp.concatenate([a.reshape(-1, a.shape[-1]) for a in parts])
+
+    changes = jnp.diff(scaled(samples))
+    bends = jnp.pad(jnp.abs(jnp.diff(changes)).sum(0), 1, "edge")
+    heights, where = jax.lax.top_k(jnp.minimum(bends[:-1], bends[1:]), min(count, _TIMES))
+
+    def bisect(_: int, ends: Array) -> Array:
+        times = jnp.stack([ends[0], (ends[0] + ends[1]) / 2, ends[1]])
+        gaps = jnp.abs(jnp.diff(scaled(read(times.ravel())).reshape(-1, *times.shape), axis=1)).sum(0)
+        return jnp.where(
+            gaps[0] > gaps[1], jnp.stack([*times[:2], gaps[0]]), jnp.stack([*times[1:], gaps[1]])
+        )
+
+    ticks = jnp.asarray(ticks)
+    _, after, gap = jax.lax.fori_loop(
+        0, _BISECTIONS, bisect, jnp.stack([ticks[where], ticks[where + 1], heights])
+    )
+    is_jump = (gap > heights / 2) & (gap > _LEAST_JUMP)
+    beside = is_jump[:, None] & (jnp.abs(where[:, None] + 0.5 - np.arange(_TIMES + 1)) < 1)
+    pulses = _pulses(jnp.where(beside.any(0), 0, bends), steps, count - is_jump.sum(), count)
+    jumps = jnp.pad(jnp.where(is_jump, after, 1), (0, count - len(after)), constant_values=1)
+    if equation.jump_times is not None:
+        given = equation.clock(equation.jump_times) / equation.horizon
+        jumps = jnp.concatenate([jnp.where(given > 0, given, 1), jumps])
+    return Events(jumps, pulses)
+
+
+def _pulses(bends: Float[Array, " times"], steps: int, left: Array, count: int) -> Float[Array, " count"]:
+    """At most `left` breaks, which share out the error of the midpoint rule evenly."""
+    errors = bends * (_TIMES**2 / 24)  # Over a piece, divided by the cube of its length.
+    wanted = jnp.cumsum(jnp.maximum(jnp.cbrt(errors / _PER_PIECE) - steps, 0)) / _TIMES
+    used = jnp.where(errors.max() > _PULSE * steps**3, jnp.minimum(left, jnp.floor(wanted[-1])), 0)
+    # The outermost breaks lie far in the tails, since the rest of a step is read far from them.
+    rank = np.arange(count, dtype=bends.dtype)
+    levels = wanted[-1] * (rank + 0.1) / jnp.maximum(used - 0.8, 1)
+    before = jnp.concatenate([wanted[:1] * 0, wanted[:-1]])
+    covered = jnp.clip((levels[:, None] - before) / jnp.maximum(wanted - before, 1e-20), 0, 1)
+    return jnp.where(rank < used, (covered.sum(1) - 0.5) / _TIMES, 1)
+
+
+def _reader(equation: Equation, region: Region, x0: Point) -> Callable[[Array], list[Array]]:
+    """From shares of the horizon to each function's values, of shape (components, states, times)."""
+    s, rng = equation.shapes, np.random.default_rng(0)
+    x, walls, is_wall = _rays(equation, region, x0)
+    y = jnp.nan_to_num(jax.vmap(equation.terminal)(x), posinf=0, neginf=0)
+    # Data that vanish would hide an event in a factor of y or z.
+    size = jnp.where(jnp.any(y != 0), jnp.abs(y).mean(), 1)
+    y += size * rng.uniform(0, 0.5, y.shape).astype(y.dtype)
+    z = size / jnp.sqrt(equation.horizon * s.m) * rng.standard_normal((len(x), s.k, s.m)).astype(y.dtype)
+    calls: dict[str, tuple[Callable[..., Array], tuple[Array, ...]]] = {
+        "drift": (equation.b, (x,)),
+        "diffusion": (equation.sigma, (x,)),
+        "driver": (equation.f, (x, y, z)),
+        "noise": (equation.g, (x, y, z)),
+        "boundary": (lambda t, x, is_wall: jnp.where(is_wall, equation.boundary(t, x), 0), (walls, is_wall)),
+    }
+
+    def values(name: str, shares: Array) -> Array:
+        (fn, states), code = calls[name], equation.functions[name].code
+        entries = max(math.prod(code.shape), s.d)
+        count = _STATES if any(code.reads[1:]) or name == "boundary" else 1
+        states = jax.tree.map(lambda a: a[: max(min(count, 2**13 // entries), min(count, 4))], states)
+
+        def at(t: Array) -> Array:
+            found = jax.vmap(lambda *state: _grouped(fn(t, *state).ravel()), out_axes=1)(*states)
+            return jnp.where(jnp.isfinite(found), found, 0)
+
+        times, at_once = shares * equation.horizon, _AT_ONCE // (entries * len(states[0])) + 1
+        if at_once >= len(times):
+            return jax.vmap(at, out_axes=2)(times)
+        return jnp.moveaxis(jax.lax.map(at, times, batch_size=at_once), 0, 2)
+
+    return lambda shares: [values(name, shares) for name in timed(equation)]
+
+
+def _grouped(entries: Float[Array, " n"]) -> Float[Array, " components"]:
+    if len(entries) <= _COMPONENTS:
+        return entries
+    weighted = entries * np.random.default_rng(0).uniform(1, 2, len(entries)).astype(entries.dtype)
+    return jnp.pad(weighted, (0, -len(entries) % _COMPONENTS)).reshape(-1, _COMPONENTS).sum(0)
+
+
+def _rays(
+    equation: Equation, region: Region, x0: Point
+) -> tuple[Float[Array, "states d"], Float[Array, "states d"], Bool[Array, " states"]]:
+    """Along rays from x0: a point inside the domain, the first on its boundary, and whether there is one."""
+    rng, dtype, geometry = np.random.default_rng(1), x0.dtype, equation.geometry
+    times = equation.horizon * np.linspace(0.05, 0.95, 7, dtype=dtype)
+    b, sigma = jax.vmap(lambda t: (equation.b(t, x0), amplitudes(equation.sigma(t, x0))))(times)
+    spread = jnp.nanmax(sigma * jnp.sqrt(equation.horizon) + jnp.abs(b) * (equation.horizon / 3), 0)
+    normals = rng.standard_normal((_STATES // 2, 1, len(x0))) * np.array([[1], [-1]])
+    normals = (normals / np.abs(normals).max(2, keepdims=True)).reshape(_STATES, -1).astype(dtype)
+    rays, reach = normals * (_REACH * spread + 2 * region.reach), jnp.ones(_STATES, dtype)
+    if geometry.parts:
+        ticks = np.arange(1, 33, dtype=dtype) / 32
+
+        def narrow(n: Array, inner: Array) -> Array:
+            width = 32.0 ** -n.astype(dtype)
+            points = x0 + (inner + width * ticks[:, None])[..., None] * rays
+            inside = jax.vmap(jax.vmap(geometry.contains))(points)
+            return inner + width * jnp.where(inside, 1, ticks[:, None] - ticks[0]).min(0)
+
+        reach = jax.lax.fori_loop(0, 4, narrow, 0 * reach)
+    places = (np.arange(_STATES) * (5**0.5 - 1) / 2 % 1).astype(dtype)
+    inner = x0 + (places * jnp.minimum(reach, 0.5))[:, None] * rays
+    return inner, x0 + reach[:, None] * rays, reach < 1
