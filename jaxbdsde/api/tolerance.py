@@ -19,7 +19,7 @@ from jaxbdsde.model import checks
 from jaxbdsde.model.problem import Problem
 from jaxbdsde.model.solution import Solution
 from jaxbdsde.model.status import ANY_LARGE_ERROR, Failure, WarningFlag, raise_or_warn
-from jaxbdsde.runtime.adaptation import outcome_of, refined, with_flags
+from jaxbdsde.runtime.adaptation import outcome_of, refined, with_flags, with_solver, without_needless_breaks
 from jaxbdsde.runtime.job import Job, prepare
 from jaxbdsde.runtime.planning import TooLarge
 from jaxbdsde.runtime.pooling import Outcome
@@ -99,7 +99,7 @@ def to_tolerance(
     changes: dict[str, Any] = {"steps": ladder.pop(0), "method": job.method, "runs": _RUNS}
     job = job_with(**changes)
     while True:
-        began = time.monotonic()
+        began, job = time.monotonic(), without_needless_breaks(job)
         outcome = outcome_of(job, (lambda done, runs: None) if job.method.samples else None)
         seconds, cause = time.monotonic() - began, None
         if not job.method.samples and int(outcome.status.code) in (Failure.NONE, Failure.BACKWARD):
@@ -110,7 +110,7 @@ def to_tolerance(
                 lambda t: (atol + rtol * t.answer) / 2,
                 lambda seconds=seconds: time.monotonic() + seconds < deadline,
             )
-            job, outcome, changes["method"] = job.with_method(best.solver), best.outcome, best.solver
+            job, outcome, changes["method"] = with_solver(job, best.solver), best.outcome, best.solver
         large_step = int(outcome.status.concerns) & _LARGE_STEP and ladder
         if not outcome.status.ok or (
             np.max(outcome.error) <= atol + rtol * outcome.answer and not large_step

@@ -34,7 +34,7 @@ from jaxbdsde.model.geometry import Geometry, Point, Walls
 from jaxbdsde.model.region import Region
 from jaxbdsde.regression.b_splines import BSplines, along_axes
 from jaxbdsde.regression.base import Points
-from jaxbdsde.scheme.generator import varies_in_time
+from jaxbdsde.scheme.generator import samples_per_step, varies_in_time
 from jaxbdsde.scheme.time_grid import TimeGrid
 
 _EDGE_CELLS = 2
@@ -149,7 +149,9 @@ def _linear_steps(space: SplineSpace, adjoint: Equation, count: int) -> LinearSt
     dense = d == 1 or (d == 2 and fixed and space.size <= _DENSE)
     doublings = (5 if fixed else 1) if d == 1 else 3 if dense else 0
     grid = TimeGrid.uniform(adjoint.horizon, jnp.zeros((count, 0)))
-    return LinearSteps(space, adjoint, grid, max(doublings, least_doublings(d, count)), dense)
+    return LinearSteps(
+        space, adjoint, grid, max(doublings, least_doublings(d, count)), dense, None, samples_per_step(count)
+    )
 
 
 def _density(splines: BSplines, geometry: Geometry, c: Coefficients, x: Points) -> Float[Array, " n"]:

@@ -46,7 +46,7 @@ def tuned_jit(
         def jitted(kind: Work | None) -> Callable[..., Any]:
             if kind is None:  # Inside a user's `jit`, the platform is not known yet.
                 return jax.jit(with_isolated_products(fn, static_argnums), static_argnums=static_argnums)
-            return jax.jit(fn, static_argnums=static_argnums, compiler_options=_known(kind))
+            return jax.jit(fn, static_argnums=static_argnums, compiler_options=options_for(kind))
 
         @functools.wraps(fn)
         def call(*arguments: Any) -> Any:
@@ -58,7 +58,7 @@ def tuned_jit(
     return decorate
 
 
-def _is_transformed() -> bool:
+def is_transformed() -> bool:
     """Whether any of JAX's transformations is under way."""
     now = core.get_opaque_trace_state()
     with jax.core.eval_context():
@@ -67,7 +67,7 @@ def _is_transformed() -> bool:
 
 def are_staged(arguments: Any) -> bool:
     """Whether a call on these would become part of a larger program."""
-    return _is_transformed() and any(
+    return is_transformed() and any(
         map(_is_staged, [jax.device_put(np.int32(0)), *jax.tree.leaves(arguments)])
     )
 
@@ -81,7 +81,7 @@ def _is_staged(value: Any) -> bool:
 
 
 @functools.cache
-def _known(kind: Work) -> dict[str, Any]:
+def options_for(kind: Work) -> dict[str, Any]:
     """Those of its options that this version of XLA has."""
 
     def accepted(options: dict[str, Any]) -> bool:

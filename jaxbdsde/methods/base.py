@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -22,6 +23,7 @@ from jaxbdsde.regression.base import (
     DesignPoints,
     Points,
 )
+from jaxbdsde.scheme.events import BREAKS
 
 # In a block of paths on a CPU: 2 MB in float32, to stay in its cache. A factor of four either way changed the
 # times of `paper-g1-stopped` and `hjb-100` by about a fifth.
@@ -39,6 +41,7 @@ class Task(Module):
     free_paths: bool = eqx.field(static=True, default=False)  # Whether the user left their number open.
     differentiating: bool = eqx.field(static=True, default=False)
     on_cpu: bool = eqx.field(static=True, default=True)  # It may change the speed of a run, and nothing else.
+    breaks: int = eqx.field(static=True, default=BREAKS)  # The most, at events in time. 0 if there are none.
     staged: bool = eqx.field(static=True, default=False)  # Whether XLA will drop results that nobody reads.
 
     @property
@@ -145,6 +148,10 @@ class Method(Module):
     def splits(self, increments: int, field: bool) -> int:
         """Into how many parts to split a step over which `dw` has this many increments."""
         return 1
+
+    def stages(self) -> list[tuple[Work, Callable[[Task, Any], Any]]]:
+        """If it samples nothing: its run in parts, each of which takes what the one before gave."""
+        return []
 
     def share(self, task: Task, key: Array) -> Any:
         """What all the runs have in common."""

@@ -1,27 +1,41 @@
 """From the gaps between a solve and a coarser one to the error of the first."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxbdsde.methods.base import ErrorEstimate
 from jaxbdsde.model.diffusion import length
+from jaxbdsde.scheme.events import Events
 
-# The largest gap is about the error of the coarser solve. That is as a rule two to five times the first's, but
-# can be less where the data are rough. `python -m experiments error` measures how this factor holds.
-_SAFETY = 1.5
-# For noises that do not commute, the spread of the gap is that of the error. With `_SAFETY` this makes 2.25.
-_SPREADS = 1.5
+# The largest gap is about the error of the coarser solve. That is as a rule two to five times the first's,
+# but can be less where the data are rough. `python -m experiments error` measures how this factor holds.
+_SAFETY = 1.25
+# At order p the spread of the gap is sqrt(4^p - 1) times that of the error. One noise has p = 1, or 3 / 4 if it
+# does not vanish on the boundary. Several may have 1 / 2. The error is taken as two of its own spreads.
+_ONE_NOISE, _SEVERAL = 2 / (4**0.75 - 1) ** 0.5, 2.0
 
 
-def with_spread(gaps: Float[Array, "times k"]) -> Float[Array, "values k"]:
-    """The gaps in the mean of Y over time, and one more row: how far a random walk with their moves gets.
+def spread_of(gaps: Float[Array, "times k"], noises: int) -> Float[Array, "1 k"]:
+    """The gap that stands for what `dw` leaves unknown, from the gaps in the mean of Y over time.
 
-    With noise they are such a walk, whose moves come from what W does within two steps. So a single second
-    solve shows its spread.
+    Those are a random walk, whose moves come from what W does within two steps. So a single second solve
+    shows how far such a walk gets.
     """
     moves = jnp.diff(gaps, axis=0)
     unit = jnp.abs(moves).max(0) + np.finfo(gaps.dtype).tiny
-    return jnp.concatenate([gaps, _SPREADS * unit[None] * length((moves / unit).T)])
+    return (_ONE_NOISE if noises == 1 else _SEVERAL) / _SAFETY * unit[None] * length((moves / unit).T)
+
+
+def with_missed(estimate: ErrorEstimate, events: Events | None) -> ErrorEstimate:
+    """Both solves step over the jumps for which no break was left, so those get a gap of their own."""
+    if events is None:
+        return estimate
+    return dataclasses.replace(
+        estimate, gaps=jnp.pad(estimate.gaps, ((0, 1), (0, 0)), constant_values=events.missed * estimate.size)
+    )
 
 
 def error_from(gaps: Float[Array | np.ndarray, "values k"], field: bool) -> Float[Array | np.ndarray, " k"]:

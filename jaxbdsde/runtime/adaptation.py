@@ -7,15 +7,18 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxbdsde.jax_tools.compilation import are_staged
 from jaxbdsde.methods.bridge_milstein import BridgeMilstein
 from jaxbdsde.methods.mesh.refinement import GOALS, Refinement, Trial
 from jaxbdsde.methods.mesh.solver import MeshSolver
+from jaxbdsde.methods.paths.solver import PathsSolver
 from jaxbdsde.model.status import Failure, WarningFlag
 from jaxbdsde.regression.adaptive import Adaptive
 from jaxbdsde.runtime.execution import execute
 from jaxbdsde.runtime.job import Job
 from jaxbdsde.runtime.planning import TooLarge
 from jaxbdsde.runtime.pooling import Outcome, Summary
+from jaxbdsde.scheme.events import may_have_events, timed
 from jaxbdsde.typing import ProgressCallback
 
 _NEARLY_ZERO = 0.1  # An answer below this share of u around it is refined as if it were that large.
@@ -33,6 +36,7 @@ def outcome_of(job: Job, progress: ProgressCallback | None = None) -> Outcome:
 
 def adapted(job: Job, progress: ProgressCallback | None = None) -> tuple[Job, Outcome]:
     """The job that gave the best result, and that result. Under `grad` alone the values are still known."""
+    job = without_needless_breaks(job)
     outcome = outcome_of(job, progress)
     if not isinstance(job.method, MeshSolver) or (known := _known((outcome.error, outcome.status))) is None:
         return job, outcome
@@ -46,13 +50,33 @@ def adapted(job: Job, progress: ProgressCallback | None = None) -> tuple[Job, Ou
         _without_tangents(job), outcome, lambda t: rtol * max(t.answer, _NEARLY_ZERO * float(t.estimate.size))
     )
     if best.solver is not job.method:
-        job = job.with_method(best.solver)
+        job = with_solver(job, best.solver)
         outcome = outcome_of(job) if _is_traced(job) else best.outcome
     if not _known(outcome.status.concerns) & WarningFlag.LARGE_ERROR:
         return job, outcome
     if cause is WarningFlag.ERROR_OF_BASIS and (other := _along_paths(job, outcome)):
         return other
     return job, with_flags(outcome, cause, instead_of=WarningFlag.LARGE_ERROR)
+
+
+def without_needless_breaks(job: Job) -> Job:
+    """Shapes cannot depend on the search for events. Where its result can be had first, they may."""
+    equation, region = job.task.equation, job.task.region
+    if (
+        not timed(equation)
+        or equation.jump_times is not None
+        or not isinstance(job.method, MeshSolver | PathsSolver)
+    ):
+        return job
+    known = _known((equation, region))
+    if known is None or are_staged(known) or may_have_events(*known, job.task.steps):
+        return job
+    return dataclasses.replace(job, task=dataclasses.replace(job.task, breaks=0))
+
+
+def with_solver(job: Job, solver: MeshSolver) -> Job:
+    """The same task on another mesh."""
+    return dataclasses.replace(job.with_method(solver), task=job.task)
 
 
 def refined(
@@ -64,7 +88,7 @@ def refined(
         if has_time and not has_time():
             return None
         try:
-            other = dataclasses.replace(job.with_method(solver), task=job.task)
+            other = with_solver(job, solver)
         except TooLarge:
             return None
         return _trial(solver, outcome_of(other))
@@ -90,7 +114,7 @@ def _along_paths(job: Job, on_mesh: Outcome) -> tuple[Job, Outcome] | None:
     if not (job.chooses and task.region.kind == "point" and task.equation.shapes.d > 1):
         return None
     try:
-        job = job.with_method(BridgeMilstein(Adaptive()))
+        job = without_needless_breaks(job.with_method(BridgeMilstein(Adaptive())))
     except TooLarge:
         return None
     outcome = outcome_of(job)

@@ -20,6 +20,7 @@ from jaxbdsde.jax_tools.derivatives import (
     stop_gradient,
 )
 from jaxbdsde.jax_tools.draws import run_key
+from jaxbdsde.jax_tools.pipeline import can_pipeline, pipelined
 from jaxbdsde.jax_tools.placement import gathered, placed
 from jaxbdsde.jax_tools.sample import PATH_AXIS
 from jaxbdsde.methods.base import Method, Run, Task
@@ -51,11 +52,11 @@ def execute(job: Job, progress: ProgressCallback | None = None, finish: Finish |
     if traced:
         return _differentiable(plan, runs, finish, (*inputs, np.int32(0)))
     if progress is None:
-        return _compiled(plan, runs, finish, *inputs, np.int32(0))
+        return _at_once(plan, runs, finish, inputs)
     total, parts = job.settings.runs, []
     if not job.method.samples:
         progress(0, total)
-        found = jax.block_until_ready(_compiled(plan, runs, finish, *inputs, np.int32(0)))
+        found = jax.block_until_ready(_at_once(plan, runs, finish, inputs))
         progress(total, total)
         return found
     at_once = plan.run_shards * plan.batch
@@ -66,6 +67,23 @@ def execute(job: Job, progress: ProgressCallback | None = None, finish: Finish |
     progress(runs, runs)
     found = jax.tree.map(lambda *a: np.concatenate(a)[:runs], *parts)
     return found if finish is None else finished(finish, found, job.task.equation.horizon)
+
+
+def _at_once(plan: Plan, runs: int, finish: Finish | None, inputs: tuple[Method, Task, Array]) -> Any:
+    works, device = tuple(work for work, _ in inputs[0].stages()), plan.devices and plan.devices[0]
+    if works and can_pipeline(device, inputs[:2]):
+        return pipelined(_stage, works, (finish,), inputs[:2])
+    return _compiled(plan, runs, finish, *inputs, np.int32(0))
+
+
+def _stage(finish: Finish | None, number: int, inputs: tuple[Method, Task], state: Any) -> Any:
+    task, stages = inputs[1], inputs[0].stages()
+    with jax.default_matmul_precision("highest"):
+        state = stages[number][1](task, state)
+        if number + 1 < len(stages):
+            return state
+        runs = _guarded(task, lambda _: jax.tree.map(lambda a: a[None], state))
+        return runs if finish is None else finish(runs, task.equation.horizon)
 
 
 @tuned_jit(Work.NOTHING, static_argnums=(0,))

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxbdsde.jax_tools.compilation import Work, tuned_jit
 from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.model.diffusion import amplitudes
 from jaxbdsde.model.equation import Equation
@@ -38,6 +39,7 @@ class Events(NamedTuple):
 
     jumps: Float[Array, " jumps"]
     pulses: Float[Array, " pulses"]
+    missed: Float[Array, ""]  # The relative error from the jumps for which no break was left.
 
     def breaks(self, every: int = 1) -> Float[Array, " breaks"]:
         """All the jumps, and every so many of the other breaks."""
@@ -57,34 +59,31 @@ def most_breaks(equation: Equation, count: int) -> int:
     return count + given if timed(equation) else 0
 
 
+@tuned_jit(Work.SMALL_ARRAYS, static_argnums=(2,))
+def may_have_events(equation: Equation, region: Region, steps: int) -> Bool[Array, ""]:
+    """If not, `find_events` would find none, and a solve is cheaper without its breaks."""
+    with jax.default_matmul_precision("highest"):
+        bends = _Signals(equation, region, region.interior_point(equation.geometry)).bends
+    return (jnp.abs(jnp.diff(bends)).max() > _LEAST_JUMP / 2) | _has_pulse(bends, steps)
+
+
 def find_events(equation: Equation, region: Region, x0: Point, steps: int, count: int) -> Events | None:
-    """At most `count` breaks, and the problem's `jump_times`. None if nothing reads t."""
-    if not timed(equation):
+    """At most `count` breaks, and the problem's `jump_times`. None if there can be none."""
+    if not (count and timed(equation)):
         return None
     equation, region, x0 = stop_gradient((equation, region, x0))
-    read, ticks = (
-        _reader(equation, region, x0),
-        np.linspace(0, 1, _TIMES + 1).clip(1e-5, 1 - 1e-5).astype(x0.dtype),
-    )
-    samples = read(ticks)
-    sizes = [jnp.abs(a).mean((1, 2), keepdims=True) for a in samples]
-
-    def scaled(values: list[Array]) -> Float[Array, "signals times"]:
-        parts = [a / jnp.where(size > 0, size * a.shape[1], 1) for a, size in zip(values, sizes, strict=True)]
-        return jnp.concatenate([a.reshape(-1, a.shape[-1]) for a in parts])
-
-    changes = jnp.diff(scaled(samples))
-    bends = jnp.pad(jnp.abs(jnp.diff(changes)).sum(0), 1, "edge")
-    heights, where = jax.lax.top_k(jnp.minimum(bends[:-1], bends[1:]), min(count, _TIMES))
+    signals = _Signals(equation, region, x0)
+    bends, ticks = signals.bends, jnp.asarray(signals.ticks)
+    steep = jnp.minimum(bends[:-1], bends[1:])
+    heights, where = jax.lax.top_k(steep, min(count, _TIMES))
 
     def bisect(_: int, ends: Array) -> Array:
         times = jnp.stack([ends[0], (ends[0] + ends[1]) / 2, ends[1]])
-        gaps = jnp.abs(jnp.diff(scaled(read(times.ravel())).reshape(-1, *times.shape), axis=1)).sum(0)
+        gaps = jnp.abs(jnp.diff(signals(times.ravel()).reshape(-1, *times.shape), axis=1)).sum(0)
         return jnp.where(
             gaps[0] > gaps[1], jnp.stack([*times[:2], gaps[0]]), jnp.stack([*times[1:], gaps[1]])
         )
 
-    ticks = jnp.asarray(ticks)
     _, after, gap = jax.lax.fori_loop(
         0, _BISECTIONS, bisect, jnp.stack([ticks[where], ticks[where + 1], heights])
     )
@@ -95,14 +94,38 @@ def find_events(equation: Equation, region: Region, x0: Point, steps: int, count
     if equation.jump_times is not None:
         given = equation.clock(equation.jump_times) / equation.horizon
         jumps = jnp.concatenate([jnp.where(given > 0, given, 1), jumps])
-    return Events(jumps, pulses)
+    # Each jump that is left over is off by about a quarter of a step, to either side.
+    left_over = jnp.where(is_jump[-1], jnp.sum(jnp.where(steep <= heights[-1], steep, 0) ** 2), 0)
+    return Events(jumps, pulses, jnp.sqrt(left_over) / (4 * steps))
+
+
+class _Signals:
+    """The functions that read t, at a few states, in units of their mean size."""
+
+    def __init__(self, equation: Equation, region: Region, x0: Point) -> None:
+        self.ticks = np.linspace(1e-5, 1 - 1e-5, _TIMES + 1).astype(x0.dtype)
+        self._read = _reader(equation, region, x0)
+        samples = self._read(self.ticks)
+        self._sizes = [jnp.abs(a).mean((1, 2), keepdims=True) * a.shape[1] for a in samples]
+        self.bends = jnp.pad(jnp.abs(jnp.diff(self._scaled(samples), 2)).sum(0), 1, "edge")  # At each tick.
+
+    def __call__(self, shares: Array) -> Float[Array, "signals times"]:
+        return self._scaled(self._read(shares))
+
+    def _scaled(self, values: list[Array]) -> Float[Array, "signals times"]:
+        parts = [a / jnp.where(size > 0, size, 1) for a, size in zip(values, self._sizes, strict=True)]
+        return jnp.concatenate([a.reshape(-1, a.shape[-1]) for a in parts])
+
+
+def _has_pulse(bends: Float[Array, " times"], steps: int) -> Bool[Array, ""]:
+    return bends.max() * (_TIMES**2 / 24) > _PULSE * float(steps) ** 3
 
 
 def _pulses(bends: Float[Array, " times"], steps: int, left: Array, count: int) -> Float[Array, " count"]:
     """At most `left` breaks, which share out the error of the midpoint rule evenly."""
     errors = bends * (_TIMES**2 / 24)  # Over a piece, divided by the cube of its length.
     wanted = jnp.cumsum(jnp.maximum(jnp.cbrt(errors / _PER_PIECE) - steps, 0)) / _TIMES
-    used = jnp.where(errors.max() > _PULSE * steps**3, jnp.minimum(left, jnp.floor(wanted[-1])), 0)
+    used = jnp.where(_has_pulse(bends, steps), jnp.minimum(left, jnp.floor(wanted[-1])), 0)
     # The outermost breaks lie far in the tails, since the rest of a step is read far from them.
     rank = np.arange(count, dtype=bends.dtype)
     levels = wanted[-1] * (rank + 0.1) / jnp.maximum(used - 0.8, 1)

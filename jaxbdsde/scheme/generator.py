@@ -11,8 +11,8 @@ from jaxbdsde.jax_tools.fusion import dot
 from jaxbdsde.model.equation import Equation
 from jaxbdsde.model.geometry import Point
 
-# Coefficients that read t are sampled about this often over the horizon, so that a step feels the events for
-# which no break was left.
+# Where steps are never broken, coefficients that read t are sampled about this often over the horizon, so
+# that a step feels a short event.
 _TIMES = 2048
 _MOST_PER_STEP = 64
 
@@ -39,6 +39,9 @@ def coefficients(
     everywhere = jax.vmap(at, (None, -1), -1)
     if not varies_in_time(equation):
         return everywhere(t, x)
+    if count == 2:  # Gauss's rule, written out since a CPU is slow to reduce so short an axis.
+        (b, a), (b2, a2) = (everywhere(t + side * h / 12**0.5, x) for side in (-1, 1))
+        return (b + b2) / 2, (a + a2) / 2
     offsets = ((np.arange(count) + 0.5) / count - 0.5).astype(x.dtype)
     b, a = jax.vmap(everywhere, (0, None))(t + offsets * h, x)
     return b.mean(0), a.mean(0)

@@ -21,7 +21,7 @@ NamedValues = Mapping[str, Any]
 
 # The keys that hold formulas, other than the problem's functions.
 _FORMULA_KEYS = {
-    "problem": ("horizon", "x0"),
+    "problem": ("horizon", "x0", "jump_times"),
     "domain": tuple(key for keys in SHAPE_OPTIONS.values() for key in keys),
     "solver": ("edge", "lower", "upper"),
     "field": ("lower", "upper"),
@@ -91,6 +91,7 @@ class ProblemBuilder:
             if f"problem.{name}" in self.formulas
         }
         keywords |= {"horizon": self.value("problem.horizon", params), "params": dict(params)}
+        keywords["jump_times"] = self.value("problem.jump_times", params)
         if self.spec.domain is not None:
             with blamed(self.source, "domain"):
                 keywords["domain"] = self._domain(self.spec.domain.shape, params)
@@ -135,7 +136,7 @@ def blamed(source: Source, table: str) -> Iterator[None]:
             raise
         message = first_line(error)
         word = message.removeprefix("The ").split(" ")[0].partition("(")[0].strip("`:,")
-        if word in (*FUNCTION_VARIABLES, "horizon", "x0"):
+        if word in (*FUNCTION_VARIABLES, *_FORMULA_KEYS["problem"]):
             table = f"problem.{word}"
         elif word in ("steps", "paths", "runs", "batch"):
             table = f"solver.{word}"

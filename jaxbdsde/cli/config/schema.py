@@ -121,6 +121,7 @@ class ProblemTable(Table):
     terminal: Expression = None
     initial: Expression = None
     boundary: Expression = None
+    jump_times: Expression = None
     python: str | None = None
 
 

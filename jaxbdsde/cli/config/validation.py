@@ -63,7 +63,7 @@ def _explain(fault: Mapping[str, Any], source: Source) -> InputError:
 def _check_problem(spec: Spec, source: Source) -> None:
     problem = spec.problem
     if problem.python is not None:
-        stated = [f"problem.{key}" for key in problem.given(*schema.FUNCTION_VARIABLES)]
+        stated = [f"problem.{key}" for key in problem.given(*schema.FUNCTION_VARIABLES, "jump_times")]
         for key in stated + ["domain"] * (spec.domain is not None):
             raise source.error(key, "problem.python states the whole problem, so this must be left out.")
         return

@@ -75,7 +75,7 @@ def to_csv(title: str, records: list[Record]) -> str:
         for key in _CSV_KEYS:
             value = record.get(key)
             if key == "samples" and value:  # without the value of each sample
-                value = {name: item for name, item in value.items() if name not in ("y0", "stderr")}
+                value = {name: item for name, item in value.items() if name not in ("y0", "error", "stderr")}
             if value is not None:
                 row |= components(key, value)
         rows.append(row)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 from scipy.special import stdtrit
@@ -123,8 +124,8 @@ def _student(record: Record) -> float:
 
 
 def _has_band(record: Record) -> bool:
-    """Whether anything was sampled. If not, a band of no width would claim that there is no error."""
-    return "samples" in record or not is_unsampled(record)
+    """Whether any error is known. If not, a band of no width would claim that there is none."""
+    return record["error"] is not None or "samples" in record or not is_unsampled(record)
 
 
 def _half_width(record: Record, index: int) -> float:
@@ -161,9 +162,7 @@ def _sweep(records: list[Record]) -> Figure:
         if known[0] is not None and known.count(known[0]) == len(known):
             level = float(_component(records[0], known[0], index))
             panel.axhline(level, color="black", linestyle="--", linewidth=1, label="reference")
-        panel.set_ylabel(
-            f"y0{name}" + _CONFIDENCE * any(_has_band(r) or r["error"] is not None for r in records)
-        )
+        panel.set_ylabel(f"y0{name}" + _CONFIDENCE * any(map(_has_band, records)))
         panel.ticklabel_format(axis="y", useOffset=False)
     _legend(panels[0][1])
     panel.set_xlabel(printable(key), **_PLAIN)
@@ -185,6 +184,10 @@ def _time(records: list[Record]) -> Figure:
             count = record["samples"]["count"] if "samples" in record else record["settings"]["runs"]
             mean = _component(record, record["mean_y"], index)
             half = _student(record) * _component(record, record["std_y"], index) / np.sqrt(count)
+            if (
+                record["error"] is not None and "samples" not in record
+            ):  # The mean of Y errs about as y0 does.
+                half = np.fmax(half, _half_width(record, index))
             panel.plot(record["ts"], mean, color=f"C{number}", linewidth=1.2, label=_label(record))
             panel.fill_between(
                 record["ts"], mean - half, mean + half, color=f"C{number}", alpha=0.2, linewidth=0
@@ -206,8 +209,15 @@ def _samples(records: list[Record]) -> Figure:
     return figure
 
 
+def _heat_map(panel: Axes, entry: tuple[Any, ...], values: np.ndarray, **style: Any) -> Any:
+    across, up, _, xlabel, ylabel, title = entry
+    panel.set(xlabel=xlabel, ylabel=ylabel, xlim=(across[0], across[-1]), ylim=(up[0], up[-1]))
+    panel.set_title(title, fontsize="medium")
+    return panel.pcolormesh(across, up, values, shading="nearest", rasterized=True, **style)
+
+
 def _field(record: Record) -> Figure:
-    """A heat map over time along each axis through x0, and above one dimension a plane through x0."""
+    """A heat map over time along each axis through x0, above one dimension a plane, and the error."""
     field, names = record["field"], _names([record])
     plane = field.get("plane")
     maps: list[tuple[Any, ...]] = []
@@ -218,18 +228,26 @@ def _field(record: Record) -> Figure:
     if plane:
         u = np.swapaxes(np.array(plane["u"], float), 0, 1)
         maps.append((*plane["x"], u, "x[0]", "x[1]", f"at t = {plane['t']:g}, through x0"))
-    columns = min(len(maps), 3) if len(maps) != 4 else 2
-    rows = -(-len(maps) // columns)
-    figure = Figure(figsize=(2.5 + 4 * columns, 0.7 + 3.6 * rows * len(names)), layout="constrained")
+    errors = (plane or field["lines"][0]).get("error")  # Of the last map.
+    count = len(maps) + (errors is not None)
+    columns = min(count, 3) if count != 4 else 2
+    rows = -(-count // columns)
+    figure = Figure(figsize=(1 + 5 * columns, 0.7 + 3.6 * rows * len(names)), layout="constrained")
     grid = figure.subplots(rows * len(names), columns, squeeze=False).reshape(len(names), -1)
     for index, name in enumerate(names):
         values = [_component(record, entry[2], index) for entry in maps]
         low, high = min(map(np.nanmin, values)), max(map(np.nanmax, values))
-        for panel, u, (across, up, _, xlabel, ylabel, title) in zip(grid[index], values, maps, strict=True):
-            mesh = panel.pcolormesh(across, up, u, vmin=low, vmax=high, shading="nearest", rasterized=True)
-            panel.set(xlabel=xlabel, ylabel=ylabel, xlim=(across[0], across[-1]), ylim=(up[0], up[-1]))
-            panel.set_title(title, fontsize="medium")
-        figure.colorbar(mesh, ax=list(grid[index]), label=f"u{name}(t, x)")
+        for panel, u, entry in zip(grid[index], values, maps, strict=False):
+            figure.colorbar(_heat_map(panel, entry, u, vmin=low, vmax=high), label=f"u{name}(t, x)")
+        if errors is not None:
+            error = np.swapaxes(_component(record, errors, index), 0, 1)
+            largest = np.nanmax(error, initial=0) or 1
+            style = {"cmap": "magma", "norm": LogNorm(largest / 1e3, largest, clip=True)}
+            figure.colorbar(
+                _heat_map(grid[index, len(maps)], maps[-1], error, **style), label=f"error of u{name}"
+            )
+        for panel in grid[index, count:]:
+            panel.set_axis_off()
     if record["sweep"]:
         figure.supxlabel(_label(record), fontsize="medium", **_PLAIN)
     return figure

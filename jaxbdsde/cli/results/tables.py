@@ -68,11 +68,6 @@ def report(title: str, records: list[Record], device: dict[str, Any]) -> None:
         if rows := [row for record in records for row in rows_of(record)]:
             print()
             show_table(rows)
-    if unsampled and all(record["error"] is None and "samples" not in record for record in solved):
-        print()
-        show(
-            "stderr is 0 since nothing is sampled. For the error of the steps and the mesh, set solver.rtol."
-        )
     references = [record["reference"] for record in records if "reference" in record]
     known = dict.fromkeys((_listed(r["y0"]), r["source"]) for r in references if r["y0"] is not None)
     if known:
@@ -124,19 +119,20 @@ def _value_rows(record: Record, shared: dict[str, Any]) -> list[dict[str, str]]:
     for index, (name, y0) in enumerate(components("y", record["y0"])):
         stderr, std = _scalars(record["stderr"])[index], _scalars(record["std"])[index]
         row = labels(record)
-        if record["error"] is not None:  # the solver chose these
-            row |= {key: str(record["settings"][key]) for key in ("steps", "paths") if key not in shared}
+        sampled = not is_unsampled(record) or "samples" in record
+        if record["error"] is not None:  # the solver may have chosen these
+            chosen = ("basis", "steps") if is_unsampled(record) else ("basis", "steps", "paths")
+            row |= {key: str(record["settings"][key]) for key in chosen if key not in shared}
         if name != "y":
             row["of"] = name
-        error = (
-            stderr
-            if record["error"] is None
-            else _scalars(record["error"])[index % len(_scalars(record["error"]))]
-        )
-        row |= {"y0": digits(y0, error, _most(record)), "stderr": _two_digits(stderr)}
+        errors = [stderr] if record["error"] is None else _scalars(record["error"])
+        error = errors[index % len(errors)]
+        row["y0"] = digits(y0, error, _most(record))
         if record["error"] is not None:
             row["error"] = _two_digits(error)
-        elif "samples" not in record:  # which have a table of their own for the spread
+        if sampled:
+            row["stderr"] = _two_digits(stderr)
+        if sampled and record["error"] is None and "samples" not in record:  # which have their own table
             row["std"] = _two_digits(std)
         if record["exit_probability"]:
             row["exited"] = (

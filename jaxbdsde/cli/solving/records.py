@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,18 +10,20 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 import jaxbdsde as bd
+from jaxbdsde.api.tolerance import to_tolerance
 from jaxbdsde.cli.config.builder import blamed
 from jaxbdsde.cli.config.case import Case
 from jaxbdsde.cli.results.document import Record, plain
-from jaxbdsde.cli.solving import gradient, slices
-from jaxbdsde.runtime.job import prepare
+from jaxbdsde.cli.solving import gradient, slices, values
+from jaxbdsde.model.status import ANY_LARGE_ERROR, Status, WarningFlag
+from jaxbdsde.runtime.adaptation import adapted
+from jaxbdsde.runtime.job import Job, prepare
+from jaxbdsde.runtime.pooling import LARGE_ERROR
 from jaxbdsde.typing import ProgressCallback
 
-_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _SAMPLES_AT_ONCE, _COLUMNS_AT_ONCE = 16, 256  # along paths, and on a mesh
+_OF_TOLERANCE = ("rtol", "atol", "max_seconds")
 _PATHS_AT_ONCE = 2**20  # over the samples of a batch, which the library's plan of memory cannot see
-_VALUES = ["y0", "stderr", "std", "error", "z0", "exit_probability", "mean_exit_time"]
-_VALUES += ["y0_runs", "ts", "mean_y", "std_y"]
 
 
 class CaseSolver:
@@ -40,9 +41,7 @@ class CaseSolver:
             )
             raise case.source.error("solver.rtol", message)
         dw = None if spec.noise is None else np.zeros(case.dw_shape)
-        options = {
-            key: value for key, value in case.options.items() if key not in ("rtol", "atol", "max_seconds")
-        }
+        options = {key: value for key, value in case.options.items() if key not in _OF_TOLERANCE}
         with blamed(case.source, "solver"):
             job = prepare(case.problem, case.x0, key=self.key, dw=dw, devices=devices, **options)
         self.settings, self.has_paths = job.settings, job.method.samples
@@ -51,7 +50,9 @@ class CaseSolver:
             gradient.inputs(case)
         if spec.field is not None:
             with blamed(case.source, "field"):
-                prepare(case.problem, slices.region(case)[0], key=self.key, dw=dw, devices=devices, **options)
+                region = slices.region(case)[0]
+                job = prepare(case.problem, region, key=self.key, dw=dw, devices=devices, **options)
+            self.field_basis = job.method.basis
 
     @property
     def work(self) -> float:
@@ -72,15 +73,23 @@ class CaseSolver:
         case = self.case
         dw = None if case.spec.noise is None else np.zeros(case.dw_shape)
         with blamed(case.source, "solver.gradient"):
-            jax.eval_shape(lambda: self._one_path(dw, self._options(self.settings)))
+            jax.eval_shape(lambda: self._one_path(dw, self._options()))
 
-    def _options(self, settings: Any) -> dict[str, Any]:
-        """The keywords for `solve`. After a solve to a tolerance, they are what that chose."""
-        options = self.case.options
-        if self.case.spec.solver.to_tolerance:
-            options = {key: getattr(settings, key) for key in ("steps", "paths", "runs")}
-            options["method"] = self.case.options.get("method")
+    def _options(self, chosen: Job | None = None) -> dict[str, Any]:
+        """The keywords for `solve`. After a solve to a tolerance, they are those of the job that it chose."""
+        options = {key: value for key, value in self.case.options.items() if key not in _OF_TOLERANCE}
+        if chosen is not None:
+            options = {key: getattr(chosen.settings, key) for key in ("steps", "paths", "runs")}
+            options["method"] = chosen.method
         return options | {"key": self.key, "devices": self.devices, "throw": False}
+
+    def _for_the_field(self, options: dict[str, Any]) -> dict[str, Any]:
+        """A refined mesh suits one start. The field takes its number of knots, unless its own is larger."""
+        if not self.case.spec.solver.to_tolerance:
+            return options
+        basis, given = options["method"].basis, self.case.options.get("method")
+        fewer = isinstance(basis, bd.Splines) and basis.cells <= self.field_basis.cells
+        return options | {"method": given if fewer else bd.BridgeMilstein(basis)}
 
     def _one_path(self, dw: Any, options: dict[str, Any], **extra: Any) -> tuple[dict[str, Any], bd.Solution]:
         """The derivatives that were asked for, if any, and the solution, for one noise path."""
@@ -93,29 +102,33 @@ class CaseSolver:
 
     def solve(self, progress: ProgressCallback | None = None) -> Record:
         case, start = self.case, time.perf_counter()
-        options = self._options(self.settings)
+        options = self._options()
         if case.spec.solver.to_tolerance:
-            common = {key: options[key] for key in ("key", "devices", "throw")}
-            solution = bd.solve_to_tolerance(case.problem, case.x0, dw=case.dw, **case.options, **common)
-            options, statuses = self._options(solution.settings), [solution.status]
-            record = _values(solution)
+            job, outcome = to_tolerance(
+                case.problem, case.x0, key=self.key, dw=case.dw, devices=self.devices, **case.options
+            )
+            solution, options, statuses = outcome.solution, self._options(job), [outcome.status]
+            record = values.of_solution(solution)
             if case.spec.solver.gradient and solution.status.ok:
                 derivatives, again = self._one_path(case.dw, options)
-                record |= _gradient(derivatives, _mean_over_runs)
-                statuses.append(again.status)
+                record |= values.of_derivatives(derivatives, values.mean_over_runs)
+                statuses.append(_without(again.status, ANY_LARGE_ERROR))
         elif self.samples is None:
             derivatives, solution = self._one_path(case.dw, options, progress=progress)
-            record, statuses = _values(solution) | _gradient(derivatives, _mean_over_runs), [solution.status]
+            record = values.of_solution(solution) | values.of_derivatives(derivatives, values.mean_over_runs)
+            statuses = [solution.status]
         else:
-            derivatives, solution = self._many_paths(options, progress)
-            record, statuses = _pooled(solution) | _gradient(derivatives, _mean_over_both), [solution.status]
+            derivatives, solution, status = self._samples(options, progress)
+            record = values.of_samples(solution) | values.of_derivatives(derivatives, values.mean_over_both)
+            statuses = [status]
 
         def failures() -> list[str]:
             return [s.message.partition("; warning")[0] for s in statuses if np.any(np.asarray(s.code))]
 
         if case.spec.field is not None and not failures():
             record["field"], status = slices.slices(
-                case, lambda problem, **k: bd.solve_field(problem, dw=case.dw, **options, **k)
+                case,
+                lambda problem, **k: bd.solve_field(problem, dw=case.dw, **self._for_the_field(options), **k),
             )
             statuses.append(status)
         undefined = [
@@ -127,6 +140,29 @@ class CaseSolver:
         record["settings"]["dtype"] = str(solution.y0.dtype)
         record["warnings"] = list(dict.fromkeys(text for status in statuses for text in status.warnings))
         return plain(record | {"seconds": time.perf_counter() - start})
+
+    def _samples(
+        self, options: dict[str, Any], progress: ProgressCallback | None
+    ) -> tuple[dict[str, Any], bd.Solution, Status]:
+        """A batch cannot refine its mesh. So if its errors are large, its first path does that for all."""
+        case = self.case
+        derivatives, solution = self._many_paths(options, progress)
+        if not _has_large_errors(solution):
+            return derivatives, solution, _without(solution.status, ANY_LARGE_ERROR)
+        if self.has_paths or case.dw is None:
+            return derivatives, solution, solution.status
+        given = {key: value for key, value in options.items() if key != "throw"}
+        first = prepare(case.problem, case.x0, dw=case.dw[0], **given)
+        job, outcome = adapted(first)
+        if job.method is not first.method and not job.method.samples:
+            derivatives, solution = self._many_paths(options | {"method": job.method}, progress)
+        status = _without(solution.status, ANY_LARGE_ERROR)
+        cause = int(outcome.status.concerns) & ANY_LARGE_ERROR or WarningFlag.ERROR_OF_NOISE
+        return (
+            derivatives,
+            solution,
+            dataclasses.replace(status, concerns=status.concerns | cause * _has_large_errors(solution)),
+        )
 
     def _many_paths(
         self, options: dict[str, Any], progress: ProgressCallback | None
@@ -157,58 +193,21 @@ def failed(message: str) -> Record:
     return {"status": "failed", "message": message, **nothing, "settings": {}, "warnings": []}
 
 
+def _has_large_errors(batch: bd.Solution) -> bool:
+    """On average over the noise paths, since a y0 that is near zero by chance says nothing."""
+    if batch.error is None or not np.any(batch.status.concerns & ANY_LARGE_ERROR):
+        return False
+    return bool(np.max(np.mean(batch.error, 0)) > LARGE_ERROR * np.max(np.mean(np.abs(batch.y0), 0)))
+
+
+def _without(status: Status, flags: int) -> Status:
+    return dataclasses.replace(status, concerns=status.concerns & ~flags)
+
+
 def _on_this_host(array: Any) -> np.ndarray:
     """The derivatives of noise paths that are spread over hosts stay where they were worked out."""
     local = getattr(array, "is_fully_addressable", True) or array.is_fully_replicated
     return np.asarray(array if local else multihost_utils.process_allgather(array, tiled=True))
-
-
-def _values(solution: bd.Solution) -> Record:
-    host = jax.device_get(solution)
-    return {name: None if (value := getattr(host, name)) is None else np.asarray(value) for name in _VALUES}
-
-
-def _spread(values: np.ndarray) -> np.ndarray:
-    """The standard deviation along the first axis, which one value leaves unknown."""
-    return np.std(values, axis=0, ddof=1) if len(values) > 1 else np.full(values.shape[1:], np.nan)
-
-
-def _mean_over_runs(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return values.mean(axis=0), _spread(values) / math.sqrt(len(values))
-
-
-def _mean_over_both(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean over samples and runs. The samples share each run's paths, so the two errors add."""
-    mean, over_samples = _mean_over_runs(values.mean(axis=1))
-    return mean, np.hypot(over_samples, _mean_over_runs(values.mean(axis=0))[1])
-
-
-def _gradient(
-    derivatives: dict[str, Any], mean: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-) -> Record:
-    if not derivatives:
-        return {}
-    values, stderrs = zip(*(mean(np.asarray(runs, float)) for runs in derivatives.values()), strict=True)
-    return {
-        "gradient": dict(zip(derivatives, values, strict=True)),
-        "gradient_stderr": dict(zip(derivatives, stderrs, strict=True)),
-    }
-
-
-def _pooled(solution: bd.Solution) -> Record:
-    """The values of a batch of solutions, averaged over its noise paths."""
-    each = {name: value.astype(float) for name, value in _values(solution).items() if value is not None}
-    record: Record = {name: each[name].mean(axis=0) if name in each else None for name in _VALUES}
-    record["y0"], record["stderr"] = _mean_over_both(each["y0_runs"])
-    record |= {"std": _spread(record["y0_runs"]), "std_y": _spread(each["mean_y"])}
-    quantiles = {str(level): np.quantile(each["y0"], level, axis=0) for level in _QUANTILES}
-    summary = {
-        "count": len(each["y0"]),
-        "mean": record["y0"],
-        "std": _spread(each["y0"]),
-        "quantiles": quantiles,
-    }
-    return record | {"samples": summary | {"y0": each["y0"], "stderr": each["stderr"]}}
 
 
 def _distance(record: Record, case: Case) -> Record:

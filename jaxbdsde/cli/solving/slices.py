@@ -13,6 +13,7 @@ from jaxbdsde.cli.config.builder import blamed
 from jaxbdsde.cli.config.case import Case
 
 _MOST_AXES = 3
+_VALUES = ("u", "error", "stderr")
 
 
 def region(case: Case) -> tuple[Any, np.ndarray, np.ndarray]:
@@ -56,10 +57,10 @@ def slices(case: Case, solve_field: Callable[..., bd.Field]) -> tuple[dict[str, 
     axes = [np.linspace(low, high, count) for low, high in zip(lower[:_MOST_AXES], upper, strict=False)]
 
     @jax.jit
-    def evaluate(field: bd.Field, ts: jax.Array, xs: jax.Array) -> tuple[jax.Array, jax.Array]:
-        def row(point: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def evaluate(field: bd.Field, ts: jax.Array, xs: jax.Array) -> dict[str, Any]:
+        def row(point: tuple[jax.Array, jax.Array]) -> dict[str, Any]:
             t, xs = point[0], point[1].reshape(count, *np.shape(case.x0))
-            return jax.vmap(lambda x: (field.u(t, x), field.stderr(t, x)))(xs)
+            return jax.vmap(lambda x: {name: getattr(field, name)(t, x) for name in _VALUES})(xs)
 
         return jax.lax.map(row, (ts, xs))
 
@@ -70,11 +71,11 @@ def slices(case: Case, solve_field: Callable[..., bd.Field]) -> tuple[dict[str, 
     rows = [(t, line(axis, x0)) for axis in range(len(axes)) for t in times]
     last = case.horizon if case.problem.forward_time else 0.0
     rows += [(last, line(1, point)) for point in line(0, x0)] if len(axes) > 1 else []
-    u, stderr = jax.device_get(evaluate(field, *map(np.array, zip(*rows, strict=True))))
+    found = jax.device_get(evaluate(field, *map(np.array, zip(*rows, strict=True))))
 
-    def block(index: int, length: int) -> dict[str, np.ndarray]:
+    def block(index: int, length: int) -> dict[str, np.ndarray | None]:
         part = slice(index * len(times), index * len(times) + length)
-        return {"u": u[part], "stderr": stderr[part]}
+        return {name: None if found[name] is None else found[name][part] for name in _VALUES}
 
     lines = [{"axis": axis, "x": x, **block(axis, len(times))} for axis, x in enumerate(axes)]
     plane = {"plane": {"t": last, "x": axes[:2], **block(len(axes), count)}} if len(axes) > 1 else {}

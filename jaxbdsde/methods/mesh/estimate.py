@@ -1,7 +1,7 @@
 """The gaps between a solve on a mesh and those that check it, from which its error follows.
 
-They are compared at x0, at points around it, and in the mean of Y at all times. For a field they are compared
-all over its region.
+They are compared at x0 and at points around it, or all over a field's region. With noise, the mean of Y at all
+times shows what W does within the steps.
 """
 
 import itertools
@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxbdsde.jax_tools.fusion import dot, long_total
 from jaxbdsde.methods.base import ErrorEstimate, Task
-from jaxbdsde.methods.gaps import with_spread
+from jaxbdsde.methods.gaps import spread_of
 from jaxbdsde.methods.mesh.assumptions import rounding, some_pieces
 from jaxbdsde.methods.mesh.knots import MeshBox
 from jaxbdsde.methods.mesh.sweep import Sweep
@@ -65,9 +65,8 @@ def estimate(
     size, tiny, gaps, statistics = jnp.abs(values).max(), np.finfo(x0.dtype).tiny, [], []
     for other in (observed(check, their_marks) for check in checks):
         gaps.append(values - other[0])
-        if task.region.kind == "point":
-            series = weights[shared] * (means - other[1])
-            gaps.append(with_spread(series) if task.equation.shapes.l else series)
+        if task.region.kind == "point" and task.equation.shapes.l:
+            gaps.append(spread_of(weights[shared] * (means - other[1]), task.equation.shapes.l))
         statistics.append((exits - other[2]) / jnp.maximum(exits, np.array([_RARE, tiny], x0.dtype)))
         statistics.append((means - other[1]).ravel() / (jnp.maximum(jnp.abs(means).max(), size) + tiny))
 

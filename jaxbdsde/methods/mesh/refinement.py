@@ -24,7 +24,7 @@ from jaxbdsde.scheme.generator import varies_in_time
 
 # By dimension: the relative `error` at which a mesh is good enough, and the cells that may be tried. In two
 # and three dimensions the last of them take some five seconds on two cores.
-GOALS = {1: 4e-4, 2: 1.5e-3, 3: 4e-3}
+GOALS = {1: 3e-4, 2: 1.2e-3, 3: 3.5e-3}
 _LADDERS = {1: (48, 96, 192, 384), 2: (26, 40), 3: (9, 11)}
 _FURTHER = {1: (768,), 2: (60,), 3: (13,)}  # For a solve to a tolerance, which has a clock.
 _ORDER = 4  # Of the error in the width of the cells, to guess how many will do.

@@ -91,23 +91,29 @@ def all_sweeps(
     boxes: list[MeshBox],
     grids: list[TimeGrid],
 ) -> list[Sweep]:
-    """Inside a larger program the first is kept apart, so that the others are dropped unless the error is read."""
+    """The first solve and then the others, which share the last of the grids, in one or two stacks.
 
-    def together(task: Task, x0: Point, boxes: list[MeshBox], grids: list[TimeGrid]) -> list[Sweep]:
+    Inside a larger program the first is kept apart, so that XLA drops the others unless the error is read.
+    """
+
+    def stack(task: Task, x0: Point, boxes: list[MeshBox], grids: list[TimeGrid]) -> Sweep:
         if len(boxes) == 1:
-            return [solve(task, x0, boxes[0], grids[0])]
-        grids = grids if grids[0] is grids[-1] else alike(grids)
+            return jax.tree.map(lambda a: a[None], solve(task, x0, boxes[0], grids[0]))
+        grids = grids + grids[-1:] * (len(boxes) - len(grids))
         inputs = jax.tree.map(lambda *a: jnp.stack(a), *zip(boxes, grids, strict=True))
-        found = jax.lax.map(lambda pair: solve(task, x0, *pair), inputs)
-        return [jax.tree.map(operator.itemgetter(i), found) for i in range(len(boxes))]
+        return jax.lax.map(lambda pair: solve(task, x0, *pair), inputs)
 
+    if len(boxes) == 1:
+        return [stack(task, x0, boxes, grids)]
     if (
         task.on_cpu
         and not (task.staged or task.differentiating)
         and boxes[0].knots.shape == boxes[1].knots.shape
     ):
-        return together(task, x0, boxes, grids)
-    plain, x, others, grid = stop_gradient(
-        (dataclasses.replace(task, differentiating=False), x0, boxes[1:], grids[1])
-    )
-    return [solve(task, x0, boxes[0], grids[0]), *together(plain, x, others, [grid] * len(others))]
+        return [stack(task, x0, boxes, alike(grids))]
+    others = dataclasses.replace(task, differentiating=False), x0, boxes[1:], grids[1:]
+    return [stack(task, x0, boxes[:1], grids[:1]), stack(*stop_gradient(others))]
+
+
+def unstacked(stacks: list[Sweep]) -> list[Sweep]:
+    return [jax.tree.map(operator.itemgetter(i), stack) for stack in stacks for i in range(len(stack.us))]

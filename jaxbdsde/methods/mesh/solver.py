@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,13 +16,14 @@ from jaxbdsde.jax_tools.compilation import Work
 from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.jax_tools.fusion import total
 from jaxbdsde.methods.base import FittedField, Footprint, Method, Run, Task
+from jaxbdsde.methods.gaps import with_missed
 from jaxbdsde.methods.mesh.estimate import estimate
 from jaxbdsde.methods.mesh.forms import OVERLAP
 from jaxbdsde.methods.mesh.knots import MeshBox, mesh_boxes
-from jaxbdsde.methods.mesh.second import all_sweeps, other_places, points_around, probe_points
+from jaxbdsde.methods.mesh.second import all_sweeps, other_places, points_around, probe_points, unstacked
 from jaxbdsde.methods.mesh.space import points_per_cell
 from jaxbdsde.methods.mesh.steps import STORED, is_dense
-from jaxbdsde.methods.mesh.sweep import sweep
+from jaxbdsde.methods.mesh.sweep import Sweep, sweep
 from jaxbdsde.methods.mesh.tuning import Tuning
 from jaxbdsde.model import checks
 from jaxbdsde.model.diffusion import times_sigma
@@ -31,9 +33,9 @@ from jaxbdsde.model.status import Failure, Status
 from jaxbdsde.regression.b_splines import BSplines
 from jaxbdsde.regression.base import BasisContext, BatchFunction, Points
 from jaxbdsde.regression.splines import Splines
-from jaxbdsde.scheme.events import find_events, most_breaks
+from jaxbdsde.scheme.events import BREAKS, Events, find_events, most_breaks
 from jaxbdsde.scheme.generator import varies_in_time
-from jaxbdsde.scheme.time_grid import first_grid, second_grid
+from jaxbdsde.scheme.time_grid import Marks, TimeGrid, first_grid, second_grid
 
 _RUNS = 4  # They are all the same.
 _MOST_SPLITS = 8  # Of a field's step. Each is stored, so this bounds the memory.
@@ -91,6 +93,17 @@ class GalerkinMilstein(Method):
         )
 
 
+class _Layout(NamedTuple):
+    """Lists hold the first solve's, and then those of the solves that check it."""
+
+    x0: Point  # Inside the domain.
+    events: Events | None
+    grids: list[TimeGrid]
+    marks: list[Marks]
+    boxes: list[MeshBox]
+    probes: Float[Array, "d probes"] | None
+
+
 class MeshSolver(Method):
     """What `GalerkinMilstein` becomes for one problem."""
 
@@ -114,7 +127,7 @@ class MeshSolver(Method):
 
     def footprint(self, equation: Equation, steps: int) -> Footprint:
         s, n, cells = equation.shapes, self.basis.size(equation.shapes.d), self.basis.cells
-        pieces = steps + most_breaks(equation, self.tuning.breaks)
+        pieces = steps + most_breaks(equation, BREAKS * self.tuning.breaks)
         kept = min(pieces, self.tuning.lenders) * varies_in_time(equation)
         matrices = (
             10 * n**2 + min(4 * kept * n**2, 4 * STORED)
@@ -125,33 +138,47 @@ class MeshSolver(Method):
         on_grid = 8 * self._points(equation) * (s.k * (s.d + s.l + s.k) + 16)
         return Footprint(matrices + cut + on_grid + (1 + self.check) * (3 * s.k + 2) * pieces * n, 0, 0)
 
+    def stages(self) -> list[tuple[Work, Callable[[Task, Any], Any]]]:
+        return [(self.work, self._layout), (self.work, self._sweeps), (Work.NOTHING, self._results)]
+
     def run(self, task: Task, shared: None, key: Array) -> Run:
-        task = dataclasses.replace(task, equation=_vectorised(task.equation))
+        return self._results(task, self._sweeps(task, self._layout(task, None)))
+
+    def _layout(self, task: Task, _: None) -> _Layout:
         equation, region, tuning = task.equation, task.region, self.tuning
         x0 = region.interior_point(equation.geometry)
-        events = find_events(equation, region, x0, task.steps, tuning.breaks)
-        grid, marks = first_grid(equation.horizon, task.dw, events and events.breaks())
-        others = other_places(jnp.asarray(tuning.places), equation) if self.check else []
-        boxes = mesh_boxes(equation, region, x0, grid, [jnp.asarray(tuning.places), *others], tuning.stretch)
-        box, error, second_history = boxes[0], None, None
-        if not self.check:
-            found = sweep(task, x0, box, grid, tuning, None)
-        else:
-            halved, its_marks = second_grid(equation.horizon, task.dw, events and events.breaks(2))
-            solve = functools.partial(sweep, tuning=tuning, probes=probe_points(task, box, x0))
-            boxes = [_swapped(tuning.swaps, box, boxes[1]) for box in boxes]
-            found, *checks = all_sweeps(solve, task, x0, boxes, [grid, *[halved] * len(others)])
-            error = estimate(*stop_gradient((task, x0, box, grid, found, checks)), marks, its_marks)
-            second_history = SplineHistory(checks[0].splines, checks[0].us[its_marks])
+        events = find_events(equation, region, x0, task.steps, task.breaks * tuning.breaks)
+        grids = [first_grid(equation.horizon, task.dw, events and events.breaks())]
+        places = [jnp.asarray(tuning.places)]
+        if self.check:
+            grids.append(second_grid(equation.horizon, task.dw, events and events.breaks(2)))
+            places += other_places(places[0], equation)
+        boxes = mesh_boxes(equation, region, x0, grids[0][0], places, tuning.stretch)
+        probes = probe_points(task, boxes[0], x0) if self.check else None
+        boxes = [_swapped(tuning.swaps, box, boxes[1]) for box in boxes] if self.check else boxes
+        return _Layout(x0, events, [grid for grid, _ in grids], [marks for _, marks in grids], boxes, probes)
 
-        y0, laws, us = found.at_start[:, 0], found.laws, found.us[marks]
-        z0 = times_sigma(equation.sigma(jnp.zeros_like(task.h), x0), found.at_start[:, 1:])
-        mean_y = stop_gradient(y0) - laws.added[marks]  # Y is a martingale but for what f and g add.
-        status = _status(y0, us, box.hit_undefined, found.flags)
-        run = Run(y0, z0, mean_y, laws.exit_probability, laws.mean_exit_time, status, estimate=error)
-        if region.kind == "point":
-            return run
-        return dataclasses.replace(run, fits=SplineHistory(found.splines, us), second_fits=second_history)
+    def _sweeps(self, task: Task, layout: _Layout) -> tuple[_Layout, list[Sweep]]:
+        task = dataclasses.replace(task, equation=_vectorised(task.equation))
+        solve = functools.partial(sweep, tuning=self.tuning, probes=layout.probes)
+        return layout, all_sweeps(solve, task, layout.x0, layout.boxes, layout.grids)
+
+    def _results(self, task: Task, state: tuple[_Layout, list[Sweep]]) -> Run:
+        (x0, events, grids, marks, boxes, _), (found, *checks) = state[0], unstacked(state[1])
+        y0, laws, us = found.at_start[:, 0], found.laws, found.us[marks[0]]
+        z0 = times_sigma(task.equation.sigma(jnp.zeros_like(task.h), x0), found.at_start[:, 1:])
+        mean_y = stop_gradient(y0) - laws.added[marks[0]]  # Y is a martingale but for what f and g add.
+        status = _status(y0, us, boxes[0].hit_undefined, found.flags)
+        error = fits = second_fits = None
+        if checks:
+            error = estimate(*stop_gradient((task, x0, boxes[0], grids[0], found, checks)), *marks)
+            error = with_missed(error, events)
+        if task.region.kind != "point":
+            fits = SplineHistory(found.splines, us)
+            second_fits = SplineHistory(checks[0].splines, checks[0].us[marks[1]]) if checks else None
+        return Run(
+            y0, z0, mean_y, laws.exit_probability, laws.mean_exit_time, status, None, fits, error, second_fits
+        )
 
     def _points(self, equation: Equation) -> int:
         return int(

@@ -19,7 +19,7 @@ from jaxbdsde.methods.mesh.lenders import choose_lenders
 from jaxbdsde.methods.mesh.space import SplineSpace
 from jaxbdsde.model.equation import Equation
 from jaxbdsde.scheme.exponential import GAMMA, Borrowed, Matrices, Propagator, Shortened, Stages
-from jaxbdsde.scheme.generator import samples_per_step, varies_in_time
+from jaxbdsde.scheme.generator import varies_in_time
 from jaxbdsde.scheme.time_grid import TimeGrid
 
 # Over the horizon, by dimension. Each doubling costs two products, so there are only as many as keep their
@@ -27,7 +27,7 @@ from jaxbdsde.scheme.time_grid import TimeGrid
 _LEAST_SUBSTEPS = {1: 128, 2: 64}
 # Where b or sigma reads t, the most entries of one matrix, over all the steps, that are built before the
 # loop: all at once, or one after another. Beyond that, each pass over the steps builds them again.
-AT_ONCE, STORED = 2**22, 2**26
+_AT_ONCE, STORED = 2**22, 2**26
 _DENSE = 5000  # Splines. Building the matrices costs 10 n^3 operations, which then outweighs the steps.
 
 
@@ -61,7 +61,8 @@ class LinearStep(NamedTuple):
 class LinearSteps:
     """Piece n of the grid is `self(item n of self.items)`.
 
-    Where b or sigma reads t, only so many pieces as `lenders` build matrices; None means all.
+    Where b or sigma reads t, only so many pieces as `lenders` build matrices; None means all. Each
+    takes the mean of b and a at so many `samples` of time.
     """
 
     def __init__(
@@ -72,17 +73,16 @@ class LinearSteps:
         doublings: int,
         dense: bool,
         lenders: int | None = None,
+        samples: int = 2,
     ) -> None:
         self.space, self.equation, self.grid, self.is_dense = space, equation, grid, dense
-        self._doublings, self._samples, count = doublings, samples_per_step(len(grid.dw)), len(grid.dw)
+        self._doublings, self._samples, count = doublings, samples, len(grid.dw)
         self._mass: Any = mass(space).matrix() if dense else mass(space)
         self.fixed: LinearStep | None = None
         self._lenders: Any = None
         self.items = pieces = Piece(grid.middles, grid.shares, None)
         if not varies_in_time(equation):
             self.fixed = self._built(dense, Piece(grid.middles[0], None, None))
-        elif dense and count * space.size**2 <= AT_ONCE:
-            self.items = pieces._replace(built=jax.vmap(functools.partial(self._built, True))(pieces))
         elif lenders is not None and lenders < count:
             chosen, needed, assigned = choose_lenders(space, equation, grid, lenders)
             # A borrower's step is of second order whatever it borrows, so that needs no derivative.
@@ -94,6 +94,8 @@ class LinearSteps:
                 jax.tree.map(lambda a: a[chosen], plain.items),
             )[1]
             self.items = pieces._replace(built=assigned)
+        elif dense and count * space.size**2 <= _AT_ONCE:
+            self.items = pieces._replace(built=jax.vmap(functools.partial(self._built, True))(pieces))
         elif dense and count * space.size**2 <= STORED:
             build = jax.checkpoint(functools.partial(self._built, False), prevent_cse=False)
             self.items = pieces._replace(built=jax.lax.map(build, pieces))

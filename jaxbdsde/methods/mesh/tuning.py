@@ -6,9 +6,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from jaxbdsde.jax_tools.module import Module
-from jaxbdsde.scheme.events import BREAKS
 
-# Few cells cannot afford the far tails. With these, hard problems came out two to ten times closer than with 1.
+# Few cells cannot afford the far tails. On the hard problems these gave a half to a tenth of the error of 1.
 _STRETCH = {1: 1.0, 2: 0.85, 3: 0.75}
 # The steps that build matrices of their own where b or sigma reads t, by dimension. Building them then takes
 # about as long as the steps.
@@ -23,7 +22,7 @@ class Tuning(Module):
     # Whether the first solve takes the second's knots, and its fading. That shows what each costs.
     swaps: Bool[Array | np.ndarray, " 2"]
     doublings: int = eqx.field(static=True)  # Of the substeps, beyond the least.
-    breaks: int = eqx.field(static=True)
+    breaks: int = eqx.field(static=True)  # A factor on those of the task.
     lenders: int = eqx.field(static=True)
 
     @classmethod
@@ -34,6 +33,6 @@ class Tuning(Module):
             np.array(_STRETCH.get(d, _STRETCH[3]), dtype),
             np.zeros(2, bool),
             0,
-            BREAKS,
+            1,
             _LENDERS.get(d, 8),
         )

@@ -15,7 +15,7 @@ from jaxbdsde.jax_tools import draws
 from jaxbdsde.jax_tools.compilation import Work
 from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.methods.base import CACHED_NUMBERS, ErrorEstimate, Footprint, Method, Run, Task
-from jaxbdsde.methods.gaps import with_spread
+from jaxbdsde.methods.gaps import spread_of, with_missed
 from jaxbdsde.methods.paths.backward import backward_step, zero_fit
 from jaxbdsde.methods.paths.fits import MidpointFits, restored, stored
 from jaxbdsde.methods.paths.forward import design_paths
@@ -70,12 +70,14 @@ class PathsSolver(Method):
         first = _at_times(jax.tree.map(operator.itemgetter(0), both), marks)
         second = _at_times(stop_gradient(jax.tree.map(operator.itemgetter(1), both)), its_marks)
         return dataclasses.replace(
-            first, estimate=_estimate(task, stop_gradient(first), second), second_fits=second.fits
+            first,
+            estimate=with_missed(_estimate(task, stop_gradient(first), second), shared),
+            second_fits=second.fits,
         )
 
     def share(self, task: Task, key: Array) -> Events | None:
         x0 = task.region.interior_point(task.equation.geometry)
-        return find_events(task.equation, task.region, x0, task.steps, BREAKS)
+        return find_events(task.equation, task.region, x0, task.steps, task.breaks)
 
     def _on_grid(self, plain: Task, grid: TimeGrid, key: Array) -> Run:
         """Its times are the edges of the grid's pieces."""
@@ -129,9 +131,10 @@ def _estimate(task: Task, first: Run, second: Run) -> ErrorEstimate:
     assert first.residuals is not None and second.residuals is not None
     ours = first.mean_y[shared_times(task.steps)] + first.residuals.correction[0]
     gaps, sizes = ours - second.mean_y - second.residuals.correction[0], jnp.abs(ours).max(1, keepdims=True)
-    if task.equation.shapes.l:  # Where Y decays towards time 0, so does its error.
-        gaps = with_spread(gaps * jnp.where(sizes > sizes[0], sizes[0] / sizes, 1))
+    found, noises = [gaps[:1]], task.equation.shapes.l
+    if noises:  # Where Y decays towards time 0, so does its error.
+        found.append(spread_of(gaps * jnp.where(sizes > sizes[0], sizes[0] / sizes, 1), noises))
     # The correction is of first order in the misfit, and the estimate of the second is itself a rough one.
     rest = 2 * first.residuals.second_order + np.finfo(gaps.dtype).eps * (8 + task.steps**0.5) * sizes[0]
     size = sizes[0, 0] + jnp.abs(first.z0).max() * jnp.sqrt(task.equation.horizon)
-    return ErrorEstimate(gaps if task.equation.shapes.l else gaps[:1], rest, size)
+    return ErrorEstimate(jnp.concatenate(found), rest, size)

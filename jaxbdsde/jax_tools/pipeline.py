@@ -1,0 +1,68 @@
+"""A function in stages, of which a CPU compiles each while the next is being traced.
+
+Tracing keeps one core busy and leaves the others idle, so this takes a fifth off the first call.
+"""
+
+import functools
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+from jaxbdsde.jax_tools.compilation import Work, is_transformed, options_for
+
+Stage = Callable[..., Any]  # (*static, its number, inputs, what the one before gave) -> a pytree of arrays
+
+
+def can_pipeline(device: Any, inputs: Any) -> bool:
+    """Whether a plain call of `jax.jit` would do nothing but compile for this device, the default CPU."""
+    settings = "jax_default_device", "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
+    if is_transformed() or any(getattr(jax.config, name, None) for name in settings):
+        return False
+    arrays = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
+    default = jax.local_devices()[0]
+    return (
+        default.platform == "cpu"
+        and device in (None, default)
+        and all(a.devices() == {default} for a in arrays)
+    )
+
+
+def pipelined(stage: Stage, works: tuple[Work, ...], static: tuple[Hashable, ...], inputs: Any) -> Any:
+    """The result of the last stage. There is one for each of the `works`."""
+    leaves, structure = jax.tree.flatten(inputs)
+    types, x64 = tuple(map(jax.typeof, leaves)), jax.dtypes.canonicalize_dtype(float)
+    programs, result = _compiled(stage, works, static, structure, types, x64)
+    state: list[Any] = []
+    for program in programs:
+        state = program(leaves, state)
+    return jax.tree.unflatten(result, state)
+
+
+@functools.lru_cache(maxsize=256)
+def _compiled(
+    stage: Stage, works: tuple[Work, ...], static: Any, structure: Any, types: Any, x64: Any
+) -> tuple[list[Any], Any]:
+    """Programs of flat lists, which are faster to call; and the structure of the last one's result."""
+    structures = [jax.tree.structure(None)]
+
+    def flat(number: int, leaves: list[Any], state: list[Any]) -> list[Any]:
+        found = stage(
+            *static,
+            number,
+            jax.tree.unflatten(structure, leaves),
+            jax.tree.unflatten(structures[number], state),
+        )
+        structures.append(jax.tree.structure(found))
+        return jax.tree.leaves(found)
+
+    shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in types]
+    state: Any = []
+    with ThreadPoolExecutor(len(works)) as pool:
+        pending = []
+        for number, work in enumerate(works):
+            traced = jax.jit(functools.partial(flat, number)).trace(shapes, state)
+            pending.append(pool.submit(traced.lower().compile, compiler_options=options_for(work)))
+            state = traced.out_info
+        return [future.result() for future in pending], structures[-1]
