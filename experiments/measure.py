@@ -9,7 +9,7 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -61,6 +61,12 @@ def in_new_process(function: Callable[..., Any], *args: Any) -> tuple[Any, float
     # A process started from this one would inherit its peak; one from the fork server does not.
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("forkserver")) as pool:
         return pool.submit(_with_peak, function, *args).result()
+
+
+def in_processes(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """On all cores. A process takes only a few items, since it keeps all that it has compiled."""
+    with multiprocessing.get_context("forkserver").Pool(cores(), maxtasksperchild=15) as pool:
+        return pool.map(function, items, chunksize=1)
 
 
 def _with_peak(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:

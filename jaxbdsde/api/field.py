@@ -131,7 +131,11 @@ def solve_field(
     job, outcome = adapted(job, progress)
     raise_or_warn(outcome.status, throw)
     levels, (fits, second_fits) = jnp.cumsum(jnp.pad(job.fine_dw, ((1, 0), (0, 0))), 0), outcome.result
-    check = outcome.estimate and (second_fits, outcome.estimate.rest + outcome.sampling)
+    check = (
+        None
+        if outcome.estimate is None
+        else (second_fits, outcome.estimate.rest + jnp.asarray(outcome.sampling))
+    )
     return Field(outcome.status, job.task, fits, levels, jax.random.key_data(job.key), job.settings, check)
 
 

@@ -13,7 +13,7 @@ from jaxbdsde.model.equation import Value
 from jaxbdsde.model.geometry import Point
 from jaxbdsde.scheme.time_grid import shared_times
 
-# With noise the gap wanders over time, so it is read at so many times, up to this share of the time that is left.
+# With noise the gap wanders, so it is read at so many times, up to this share of the time that is left.
 _TIMES, _AHEAD = 12, 0.5
 _NORMAL = 1.96
 

@@ -14,6 +14,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxbdsde.methods.base import Method
 from jaxbdsde.methods.bridge_milstein import BridgeMilstein
+from jaxbdsde.methods.mesh.refinement import Trial
 from jaxbdsde.methods.mesh.solver import GalerkinMilstein, MeshSolver
 from jaxbdsde.model import checks
 from jaxbdsde.model.problem import Problem
@@ -50,7 +51,7 @@ def solve_to_tolerance(
     """Refine until `error <= atol + rtol * max|y0|`, where `error` is that of `solve`.
 
     Each round improves what most of the error comes from: the steps, the mesh or basis, or the paths. If the
-    noise path is too coarse, or the time runs out, the result has its honest `error` and a warning that says so.
+    noise path is too coarse, or the time runs out, the result has its honest `error` and a warning.
 
     It makes decisions on the host, so it cannot be used under `jit`, `vmap` or `grad`.
 
@@ -91,34 +92,36 @@ def to_tolerance(
     deadline = time.monotonic() + checks.positive("max_seconds", max_seconds)
     _check(problem, x0, key, dw, rtol, atol, method)
     job_with = functools.partial(prepare, problem, x0, key=key, dw=dw, devices=devices)
-    job = job_with(method=BridgeMilstein(method and method.basis), runs=_RUNS)
+    job = job_with(method=BridgeMilstein(None if method is None else method.basis), runs=_RUNS)
     if isinstance(job.method, MeshSolver):
         job = job.with_method(dataclasses.replace(job.method, free_knots=True))
     ladder = _ladder(None if dw is None else job.settings.steps)
     ladder = ladder[min(sum(steps < _FIRST_STEPS for steps in ladder), len(ladder) - 1) :]
     changes: dict[str, Any] = {"steps": ladder.pop(0), "method": job.method, "runs": _RUNS}
     job = job_with(**changes)
+
+    def mesh_goal(trial: Trial) -> float:
+        """Half of the tolerance is for the mesh, and the other half for the steps."""
+        return (atol + rtol * trial.answer) / 2
+
+    def has_time(seconds: float) -> bool:
+        return time.monotonic() + seconds <= deadline
+
     while True:
         began, job = time.monotonic(), without_needless_breaks(job)
         outcome = outcome_of(job, (lambda done, runs: None) if job.method.samples else None)
         seconds, cause = time.monotonic() - began, None
         if not job.method.samples and int(outcome.status.code) in (Failure.NONE, Failure.BACKWARD):
-            # Half of the tolerance is for the mesh, and the other half for the steps.
-            best, cause = refined(
-                job,
-                outcome,
-                lambda t: (atol + rtol * t.answer) / 2,
-                lambda seconds=seconds: time.monotonic() + seconds < deadline,
-            )
+            best, cause = refined(job, outcome, mesh_goal, functools.partial(has_time, seconds))
             job, outcome, changes["method"] = with_solver(job, best.solver), best.outcome, best.solver
         large_step = int(outcome.status.concerns) & _LARGE_STEP and ladder
         if not outcome.status.ok or (
-            np.max(outcome.error) <= atol + rtol * outcome.answer and not large_step
+            np.max(np.asarray(outcome.error)) <= atol + rtol * outcome.answer and not large_step
         ):
             return job, with_flags(outcome, 0, instead_of=ANY_LARGE_ERROR)
         cause = WarningFlag.ERROR_OF_STEPS if large_step else cause or _cause_along_paths(outcome)
         better = _improved(job, cause, ladder)
-        if not better or time.monotonic() + _REFINEMENT * seconds > deadline:
+        if not better or not has_time(_REFINEMENT * seconds):
             break
         try:
             job = job_with(**(changes := changes | better))
@@ -134,7 +137,7 @@ def to_tolerance(
 def _cause_along_paths(outcome: Outcome) -> WarningFlag:
     """The gap to the second solve holds a sampling error too, so it counts only where it is beyond that."""
     assert outcome.estimate is not None
-    sampling, rest = np.max(outcome.sampling), np.max(outcome.estimate.rest)
+    sampling, rest = np.max(np.asarray(outcome.sampling)), np.max(outcome.estimate.rest)
     steps = np.max(np.abs(outcome.estimate.gaps)) - sampling
     causes = WarningFlag.ERROR_OF_SAMPLING, WarningFlag.ERROR_OF_BASIS, WarningFlag.ERROR_OF_STEPS
     return causes[int(np.argmax([sampling, rest, steps]))]

@@ -24,8 +24,9 @@ class BridgeMilstein(Method):
 
     Args:
         basis: By default `Splines` up to three dimensions, and above that features adapted to the problem.
-        check: Whether to look for a poor basis. Along paths, that is a last pass which also removes its
-            error. Without it a solve is faster, and a poor basis goes unnoticed.
+        check: Whether to estimate `error`, by a second solve. On a mesh that estimate also steers its
+            refinement. Along paths the check includes a last pass, which removes the error of the basis.
+            Without it a solve is faster, and a wrong answer may go unnoticed.
     """
 
     name: ClassVar[str] = PathsSolver.name

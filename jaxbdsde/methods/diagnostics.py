@@ -27,17 +27,15 @@ _STEP_ERROR = {1: 0.05, 2: 0.01}
 
 def broken_assumptions(
     task: Task,
+    grid: TimeGrid,
     order: int,
     x: Float[Array, "steps n d"],
     y: Float[Array, "steps n k"],
     z: Float[Array, "steps n k m"],
     alive: Bool[Array, "steps n"],
-    grid: TimeGrid | None = None,
 ) -> Array:
     """The bits of the broken assumptions. `order` is that of the method's expansion of f and g."""
-    task, x, y, z, grid = stop_gradient(
-        (task, x, y, z, grid or TimeGrid.uniform(task.equation.horizon, task.dw))
-    )
+    task, x, y, z, grid = stop_gradient((task, x, y, z, grid))
     equation, used = task.equation, task.steps if grid.used is None else grid.used
     t, h = (jnp.repeat(a, x.shape[1]) for a in (grid.middles, grid.lengths))
     flat = [a.reshape(len(t), *a.shape[2:]) for a in (x, y, z)]

@@ -1,6 +1,7 @@
 """From the gaps between a solve and a coarser one to the error of the first."""
 
 import dataclasses
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +14,12 @@ from jaxbdsde.scheme.events import Events
 # The largest gap is about the error of the coarser solve. That is as a rule two to five times the first's,
 # but can be less where the data are rough. `python -m experiments error` measures how this factor holds.
 _SAFETY = 1.25
-# At order p the spread of the gap is sqrt(4^p - 1) times that of the error. One noise has p = 1, or 3 / 4 if it
-# does not vanish on the boundary. Several may have 1 / 2. The error is taken as two of its own spreads.
+# At order p the spread of the gap is sqrt(4^p - 1) times that of the error. One noise has p = 1, or 3 / 4
+# if it does not vanish on the boundary. Several may have 1 / 2. The error is taken as two of its spreads.
 _ONE_NOISE, _SEVERAL = 2 / (4**0.75 - 1) ** 0.5, 2.0
+
+
+Gaps = TypeVar("Gaps", Array, np.ndarray)
 
 
 def spread_of(gaps: Float[Array, "times k"], noises: int) -> Float[Array, "1 k"]:
@@ -38,7 +42,7 @@ def with_missed(estimate: ErrorEstimate, events: Events | None) -> ErrorEstimate
     )
 
 
-def error_from(gaps: Float[Array | np.ndarray, "values k"], field: bool) -> Float[Array | np.ndarray, " k"]:
+def error_from(gaps: Gaps, field: bool) -> Gaps:
     """At a point the largest gap counts, so that one agreement by chance hides nothing. Over a field's
     region, their root mean square does."""
     largest = abs(gaps).max(0)

@@ -105,7 +105,7 @@ class _Signals:
     def __init__(self, equation: Equation, region: Region, x0: Point) -> None:
         self.ticks = np.linspace(1e-5, 1 - 1e-5, _TIMES + 1).astype(x0.dtype)
         self._read = _reader(equation, region, x0)
-        samples = self._read(self.ticks)
+        samples = self._read(jnp.asarray(self.ticks))
         self._sizes = [jnp.abs(a).mean((1, 2), keepdims=True) * a.shape[1] for a in samples]
         self.bends = jnp.pad(jnp.abs(jnp.diff(self._scaled(samples), 2)).sum(0), 1, "edge")  # At each tick.
 

@@ -33,7 +33,7 @@ class TimeGrid(NamedTuple):
 
     @property
     def is_used(self) -> Bool[Array, " pieces"] | None:
-        return None if self.used is None else np.arange(len(self.dw)) < self.used
+        return None if self.used is None else self.used > np.arange(len(self.dw))
 
 
 def alike(grids: list[TimeGrid]) -> list[TimeGrid]:
@@ -84,8 +84,8 @@ def _grid(
     if breaks is None:
         if steps == len(dw):
             return TimeGrid.uniform(horizon, dw), count
-        shares = np.diff(ticks)
-        return TimeGrid(h, (ticks[:-1] + shares / 2) * h, dw * shares[:, None], jnp.asarray(shares)), count
+        shares = jnp.asarray(np.diff(ticks))
+        return TimeGrid(h, (ticks[:-1] + shares / 2) * h, dw * shares[:, None], shares), count
     breaks = jnp.sort(breaks) * steps
     gaps = jnp.minimum(jnp.abs(breaks - jnp.round(breaks)), jnp.diff(breaks, prepend=-1.0))
     breaks = jnp.where((breaks > 0) & (jnp.minimum(gaps, steps - breaks) > APART * steps), breaks, steps)

@@ -75,7 +75,9 @@ def test_a_ball_from_its_centre_with_values_that_functions_close_over():
         ).y0
 
     # u = radius^2 - |x|^2 at all times, for any sigma and any noise path.
-    gradient = jax.grad(value)({"sigma": 0.3, "radius": 0.8, "x0": jnp.zeros(4), "dw": jnp.asarray(dw)})
+    gradient = jax.jit(jax.grad(value))(
+        {"sigma": 0.3, "radius": 0.8, "x0": jnp.zeros(4), "dw": jnp.asarray(dw)}
+    )
     assert gradient.pop("radius") == pytest.approx(1.6, rel=0.02)
     for name, leaf in gradient.items():
         assert np.abs(leaf).max() < 0.03, (name, gradient)

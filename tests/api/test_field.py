@@ -29,8 +29,8 @@ def exact(n, x):
     return np.sin(x + t**2 / 2) * np.exp(-0.08 * t - t**2 + g @ FINE[:n] - t**3 / 24)
 
 
-def solve(sigma=0.4):
-    return bd.solve_field(problem(sigma), key=KEY, region=bd.Box(-1.0, 2.0), dw=FINE, steps=160)
+def solve(sigma=0.4, **options):
+    return bd.solve_field(problem(sigma), key=KEY, region=bd.Box(-1.0, 2.0), dw=FINE, steps=160, **options)
 
 
 field = functools.cache(solve)
@@ -41,6 +41,8 @@ def test_a_forward_problem_on_and_between_the_times_of_the_grid(n):
     xs = np.linspace(-1, 2, 13)
     values = jax.vmap(field().u, (None, 0))(TS[n], xs)
     np.testing.assert_allclose(values, exact(n, xs), atol=3e-3 * np.abs(exact(n, xs)).max())
+    errors = jax.vmap(field().error, (None, 0))(TS[n], xs)
+    assert np.all(np.abs(values - exact(n, xs)) <= errors + 1e-6) and np.max(errors) < 5e-3
 
 
 def test_z_and_the_standard_error():
@@ -57,8 +59,8 @@ def test_it_never_extrapolates(t, x):
 
 
 def test_derivatives():
-    assert jax.grad(lambda sigma: solve(sigma).u(1.0, 0.5))(0.4) == pytest.approx(
-        -0.4 * exact(640, 0.5), rel=0.02
-    )
+    assert jax.grad(lambda sigma: solve(sigma, method=bd.BridgeMilstein(check=False)).u(1.0, 0.5))(
+        0.4
+    ) == pytest.approx(-0.4 * exact(640, 0.5), rel=0.02)
     with pytest.raises(bd.DerivativeError, match="second derivatives"):
         jax.eval_shape(jax.grad(jax.grad(functools.partial(field().u, 0.5))), 0.3)

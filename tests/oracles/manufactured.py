@@ -9,7 +9,7 @@ import jaxbdsde as bd
 def with_solution(
     u, *, horizon, drift, diffusion, domain=None, params=None, reaction=lambda y, z, p: -jnp.tanh(y)
 ):
-    """`u(t, x, p)` is a scalar, x a vector, and `diffusion` gives a matrix. The driver is `reaction` and a source."""
+    """`u(t, x, p)` is a scalar, x a vector, and `diffusion` gives a matrix. f is `reaction` plus a source."""
 
     def driver(t, x, y, z, p):
         sigma, (u_t, u_x) = diffusion(t, x, p), jax.grad(u, (0, 1))(t, x, p)

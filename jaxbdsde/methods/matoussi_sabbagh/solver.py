@@ -20,6 +20,7 @@ from jaxbdsde.model.status import Failure, WarningFlag, failed_at, flag, merge
 from jaxbdsde.regression.base import Basis, BasisContext, Points, checked_basis
 from jaxbdsde.regression.hypercubes import Hypercubes
 from jaxbdsde.regression.polynomials import Polynomials
+from jaxbdsde.scheme.time_grid import TimeGrid
 
 _PATHS = 32768  # The largest number in the paper's tables.
 _RUNS = 16  # Their spread gives `stderr` to within a fifth.
@@ -109,7 +110,9 @@ def _macro_run(method: MatoussiSabbagh, task: Task, key: Array) -> Run:
 
     # A cell needs one path, and a least-squares fit about ten for each function.
     few = sample.size < method._basis.size(task.equation.shapes.d) * (10 if method._basis.smooth else 1)
-    flags = diagnostics.broken_assumptions(task, 1, *probes) | flag(WarningFlag.FEW_PATHS, few)
+    flags = diagnostics.broken_assumptions(
+        task, TimeGrid.uniform(task.equation.horizon, task.dw), 1, *probes
+    ) | flag(WarningFlag.FEW_PATHS, few)
     lost = -sample.max(-paths.exit_step.astype(h.dtype), sample.real() & ~jnp.isfinite(total(x_tau)))
     status = merge(
         failed_at(Failure.FORWARD, jnp.arange(steps + 1, dtype=h.dtype) == lost),

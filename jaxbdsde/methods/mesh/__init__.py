@@ -1,11 +1,14 @@
 """The solver for low dimensions: Galerkin's method on splines, with the mean over a step as one matrix.
 
-Read `solver` for the whole, and `backward` for the step. In the order in which a solve uses the rest:
+Read `solver` for the whole, `sweep` for one solve on one mesh, and `backward` for the step. In the order in
+which a solve uses the rest:
 
     pilot, knots            where X goes, and so where the knots go
     grid, cut, space        the splines, and the points inside the domain and on its boundary
     galerkin, forms         the matrices M and A
-    steps, maps             the exponential of a step, as the few products that the loop makes
+    steps, lenders, maps    the exponential of a step, as the few products that the loop makes
     sampling, points        the problem's functions on the mesh
     forward, assumptions    the law of X, and the warnings
+    second, estimate        the solve that checks the first, and the error
+    refinement, placement   on the host: a better `tuning`, where that error is large
 """

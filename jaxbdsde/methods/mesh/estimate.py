@@ -1,7 +1,7 @@
 """The gaps between a solve on a mesh and those that check it, from which its error follows.
 
-They are compared at x0 and at points around it, or all over a field's region. With noise, the mean of Y at all
-times shows what W does within the steps.
+They are compared at x0 and at points around it, or all over a field's region. With noise, the mean of Y at
+all times shows what W does within the steps.
 """
 
 import itertools

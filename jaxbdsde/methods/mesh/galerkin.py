@@ -71,9 +71,10 @@ class System(NamedTuple):
         d, shape = len(space.x), space.grid.shape
         b, a = map(space.masked, generator.coefficients(equation, t, h, samples, space.x))
         if penalty is None:
-            fixed = stop_gradient((space, equation, t, h, b, a))
-            walls = _wall_weights(fixed[0], *fixed[4:]) if equation.geometry.split()[0].parts else None
-            penalty = Penalty(walls, _cut_weights(*fixed[:4], samples))
+            walls = (
+                _wall_weights(space, *stop_gradient((b, a))) if equation.geometry.split()[0].parts else None
+            )
+            penalty = Penalty(walls, _cut_weights(samples, *stop_gradient((space, equation, t, h))))
         walls = penalty.walls
         orders, factors = generator.terms(equation, *_faded(space, b, a))
         padded = jnp.pad(jnp.stack(factors).reshape(-1, *shape), [(0, 0)] + [(1, 1)] * d)
@@ -125,7 +126,7 @@ def _faded(space: SplineSpace, b: Array, a: Array) -> tuple[Array, Array]:
     return jnp.where(depth * b > 0, pace, 1) * b, pace * pace[:, None] * a
 
 
-def _cut_weights(space: SplineSpace, equation: Equation, t: Array, h: Array, samples: int) -> Array | None:
+def _cut_weights(samples: int, space: SplineSpace, equation: Equation, t: Array, h: Array) -> Array | None:
     if space.cut is None:
         return None
     (b, a), normals = generator.coefficients(equation, t, h, samples, space.cut.x), space.cut.normals

@@ -51,7 +51,7 @@ def mesh_boxes(
     x0: Point,
     grid: TimeGrid,
     places: list[Float[Array, "d cells+1"]],
-    stretch: Array,
+    stretch: Array | np.ndarray,
 ) -> list[MeshBox]:
     """The mesh, and others to check it, on which the generator fades out sooner.
 
@@ -156,7 +156,7 @@ def _to_where_it_stops(equation: Equation, x0: Point, marks: Array, levels: np.n
         move = -0.999 * level / slope
         return jnp.where(jnp.isfinite(variance(edge + move, own)), move, 0)
 
-    moves = jax.vmap(jax.vmap(stop, (0, None)))(edges, np.eye(d, dtype=bool))
+    moves = jax.vmap(jax.vmap(stop, (0, None)))(edges, jnp.eye(d, dtype=bool))
     outward = moves * np.array([-1, 1], x0.dtype)
     near = (outward > jnp.abs(edges - starts)) & (outward < _DEGENERATE * jnp.abs(edges - x0[:, None]))
     side = (np.arange(len(levels)) > len(levels) / 2)[None]

@@ -44,7 +44,7 @@ def choose_lenders(
         of_b = jnp.abs(b - b[lender]) / (_SLOW_DRIFT + scale)
         return jnp.maximum(of_a.max((1, 2, 3)), of_b.max((1, 2)))
 
-    def add(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def add(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
         lender, best = state
         found = misfits(lender)
         best = jnp.minimum(best, found)

@@ -56,7 +56,7 @@ def pilot_times(equation: Equation, grid: TimeGrid, x0: Point) -> tuple[Array, A
 
 
 def pilot_extent(
-    equation: Equation, region: Region, x0: Point, times: tuple[Array, Array], stretch: Array
+    equation: Equation, region: Region, x0: Point, times: tuple[Array, Array], stretch: Array | np.ndarray
 ) -> Extent:
     """Of paths from anywhere in the region, with `stretch` times the noise. x0 is inside the domain."""
     d, dtype, geometry = len(x0), x0.dtype, equation.geometry

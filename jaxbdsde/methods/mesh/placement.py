@@ -22,9 +22,7 @@ _GROWTH = 1.8  # The most by which a cell is wider than its neighbour.
 
 def cell_errors(evidence: Evidence, places: np.ndarray) -> np.ndarray:
     """For each axis and cell: its part in the error of y0, to an order of magnitude."""
-    (d, count), found = places.shape, []
-    shape = (count + 2,) * d
-    us, laws = evidence.us.reshape(*evidence.us.shape[:2], *shape), evidence.laws.reshape(-1, 1, *shape)
+    (us, laws), count, found = _tensors(evidence), places.shape[1], []
     for axis, (knots, steps) in enumerate(zip(evidence.knots.astype(float), np.diff(places), strict=True), 2):
         jumps, widths, integrals = _jumps(knots)
         u, law = np.moveaxis(us, axis, -1), np.moveaxis(laws, axis, -1)
@@ -40,15 +38,10 @@ def cell_errors(evidence: Evidence, places: np.ndarray) -> np.ndarray:
 
 def felt_roughness(evidence: Evidence) -> float:
     """The mean size of the jumps of u where X is, at the worst of a few times."""
-    shape = (evidence.knots.shape[1] + 2,) * len(evidence.knots)
-    us, laws = (
-        evidence.us.reshape(*evidence.us.shape[:2], *shape),
-        np.abs(evidence.laws).reshape(-1, 1, *shape),
-    )
-    total = 0
+    (us, laws), total = _tensors(evidence), 0
     for axis, knots in enumerate(evidence.knots.astype(float), 2):
-        products = (
-            np.abs(np.moveaxis(us, axis, -1) @ _jumps(knots)[0].T) * np.moveaxis(laws, axis, -1)[..., 2:-2]
+        products = np.abs(np.moveaxis(us, axis, -1) @ _jumps(knots)[0].T) * np.abs(
+            np.moveaxis(laws, axis, -1)[..., 2:-2]
         )
         total += products.reshape(*us.shape[:2], -1).sum(2)
     return float(np.max(total))
@@ -71,6 +64,14 @@ def subdivided(places: np.ndarray, cells: int) -> np.ndarray:
     """Places for this many cells, spread as these are."""
     wanted, given = np.linspace(0, 1, cells + 1), np.linspace(0, 1, places.shape[1])
     return np.array([np.interp(wanted, given, old) for old in places], places.dtype)
+
+
+def _tensors(evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
+    """u and the law, by time, component, and the splines of each axis."""
+    shape = (evidence.knots.shape[1] + 2,) * len(evidence.knots)
+    return np.reshape(np.asarray(evidence.us), (*evidence.us.shape[:2], *shape)), np.asarray(
+        evidence.laws
+    ).reshape(-1, 1, *shape)
 
 
 def _jumps(knots: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

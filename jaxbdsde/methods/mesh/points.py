@@ -25,7 +25,7 @@ class AtPoints:
 
     def __init__(self, space: SplineSpace, equation: Equation, copies: bool = False) -> None:
         self.space, self.shapes = space, equation.shapes
-        self.pace = fusion_barrier(1 - space.fade_depth() ** 2) if equation.reads_z else None
+        self.pace = fusion_barrier(1 - space.fade_depth() ** 2) if equation.reads_z else 1
         own, self.shared = eqx.partition(
             equation, lambda a: copies and eqx.is_inexact_array(a) and a.size <= WORTH_COPYING
         )

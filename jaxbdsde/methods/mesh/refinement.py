@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbdsde.methods.base import ErrorEstimate, Task
+from jaxbdsde.methods.base import Task
 from jaxbdsde.methods.gaps import error_from
 from jaxbdsde.methods.mesh import placement
 from jaxbdsde.methods.mesh.assumptions import rounding
@@ -42,7 +42,7 @@ class Trial(NamedTuple):
     solver: MeshSolver
     answer: float
     error: float
-    estimate: ErrorEstimate
+    estimate: Any  # An `ErrorEstimate` of NumPy's arrays.
     outcome: Any  # For the caller.
 
 
@@ -80,7 +80,7 @@ class Refinement:
             return trial, WarningFlag.ERROR_OF_ROUNDING
         of_steps = WarningFlag.ERROR_OF_NOISE if self.task.dw.shape[1] else WarningFlag.ERROR_OF_STEPS
         causes = WarningFlag.ERROR_OF_BASIS, WarningFlag.ERROR_OF_REGION, of_steps
-        return trial, of_steps if self._is_good(trial) else causes[int(np.argmax(self._parts))]
+        return trial, of_steps if self._is_good(trial) else causes[int(np.argmax(self._parts or 0))]
 
     def _improved(self, trial: Trial, parts: _Parts) -> Trial | None:
         goal, solver = self.goal(trial), trial.solver
@@ -157,7 +157,7 @@ class Refinement:
         return None if better is None or np.isnan(better.error) else better
 
     def _placed(self, trial: Trial) -> Trial:
-        """The indicator picks among the rounds, since the least of their errors would be too small by chance."""
+        """The indicator picks among the rounds: the least of their errors would be too small by chance."""
         latest, places = trial, np.asarray(trial.solver.tuning.places)
         errors = placement.cell_errors(trial.estimate.evidence, places)
         rounds = [(errors.sum(), trial)]

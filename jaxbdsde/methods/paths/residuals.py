@@ -97,7 +97,7 @@ def residual_pass(task: StaggeredTask, fits: Any, key: Array, check: bool, numbe
     )
     probes = tuple(a[1:] for a in probes)
     groups = [sample.real() & (index % starts == start) for start in range(starts)]
-    flags = diagnostics.broken_assumptions(task, 2, *probes, grid=task.grid)
+    flags = diagnostics.broken_assumptions(task, task.grid, 2, *probes)
     status = merge(
         failed_at(Failure.FORWARD, broken[:, 0]),
         failed_at(Failure.BACKWARD, jnp.diff(broken[:, 1].astype(int)) > 0, flags),

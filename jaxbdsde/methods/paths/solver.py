@@ -65,10 +65,16 @@ class PathsSolver(Method):
         if not self.check:
             return _at_times(self._on_grid(task, grid, key), marks)
         halved, its_marks = second_grid(horizon, task.dw, staggered_breaks(shared, 2))
-        grids = jax.tree.map(lambda *a: jnp.stack(a), *alike([grid, halved]))
-        both = jax.lax.map(lambda grid: self._on_grid(task, grid, key), grids)
-        first = _at_times(jax.tree.map(operator.itemgetter(0), both), marks)
-        second = _at_times(stop_gradient(jax.tree.map(operator.itemgetter(1), both)), its_marks)
+        if task.staged or task.differentiating:  # Apart, the second is dropped unless the error is read.
+            solver, plain, halved = stop_gradient(
+                (self, dataclasses.replace(task, differentiating=False), halved)
+            )
+            both = [self._on_grid(task, grid, key), solver._on_grid(plain, halved, key)]
+        else:  # One piece of compiled code serves both.
+            grids = jax.tree.map(lambda *a: jnp.stack(a), *alike([grid, halved]))
+            stack = jax.lax.map(lambda grid: self._on_grid(task, grid, key), grids)
+            both = [jax.tree.map(operator.itemgetter(i), stack) for i in range(2)]
+        first, second = _at_times(both[0], marks), _at_times(both[1], its_marks)
         return dataclasses.replace(
             first,
             estimate=with_missed(_estimate(task, stop_gradient(first), second), shared),

@@ -4,8 +4,8 @@ The driver and the noise of step n act at its midpoint. X diffuses from each mid
 a step at either end. This is Strang's symmetric splitting, at the cost of a one-sided one: it halves the
 error in W. Without noise it is of second order, as far as the steps of X and of f are.
 
-Here each piece of a broken step counts as a step. After a jump of the data comes a piece of next to no length,
-so that X does not diffuse across the jump in one go.
+Here each piece of a broken step counts as a step. After a jump of the data comes a piece of next to no
+length, so that X does not diffuse across the jump in one go.
 """
 
 import dataclasses
@@ -30,8 +30,8 @@ class StaggeredTask(Task):
 
     @classmethod
     def of(cls, task: Task, grid: TimeGrid) -> "StaggeredTask":
-        fields = {field.name: getattr(task, field.name) for field in dataclasses.fields(task)}
-        return cls(**fields | {"dw": grid.dw, "grid": grid})
+        fields: dict[str, Any] = {field.name: getattr(task, field.name) for field in dataclasses.fields(task)}
+        return cls(**fields | dict[str, Any](dw=grid.dw, grid=grid))
 
     @property
     def h(self) -> Array:

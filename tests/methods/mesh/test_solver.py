@@ -115,7 +115,9 @@ def test_a_mesh_too_large_for_dense_matrices(monkeypatch):
             domain=bd.Ball(0.0, 1.0),
             params=sigma,
         )
-        return bd.solve(problem, [0.3, 0.1], key=KEY, steps=32, method=bd.BridgeMilstein(bd.Splines(9))).y0
+        return bd.solve(
+            problem, [0.3, 0.1], key=KEY, steps=32, method=bd.BridgeMilstein(bd.Splines(9), check=False)
+        ).y0
 
     # u = 1 + x - |x|^2 - 2 sigma^2 (1 - t).
     assert jax.jit(jax.value_and_grad(y0))(0.5) == pytest.approx((0.7, -2.0), rel=1e-3)

@@ -64,7 +64,7 @@ class Draw:
         return root / np.linalg.norm(root, axis=1, keepdims=True)
 
     def schedule(self, probability, power=1):
-        """One; or with this probability a few jumps, or a short pulse. Its `power` has a mean of about one."""
+        """One; or with this probability, jumps or a short pulse. Its `power` has a mean of about one."""
         if not self.chance(probability):
             return Schedule(np.array([0, self.horizon]), np.ones(1))
         if self.chance(0.5):

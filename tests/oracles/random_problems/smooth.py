@@ -16,7 +16,7 @@ def _u(t, x, p, xp=jnp):
 
 
 def manufactured(draw):
-    """On any domain, under a drift that is mild, strong, stiff or turning, with a driver that may be stiff."""
+    """On any domain, under a drift that is mild, strong, stiff or turning, with an f that may be stiff."""
     d, horizon, x0 = draw.d, draw.horizon, draw.between(-0.3, 0.3, draw.d)
     turn = draw.rng.standard_normal((d, d))
     speed, matrix = draw.one_of(

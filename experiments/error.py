@@ -1,0 +1,108 @@
+"""Hard problems with the defaults, and whether `error` tells the truth."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+
+import jaxbdsde as bd
+from experiments.measure import in_new_process, in_processes, timed
+from experiments.report import ROOT, Report, relative_error, run_study
+from jaxbdsde.cli import load
+from tests.oracles.random_problems import FAMILIES, family_of, random_problem
+
+HARD = sorted((ROOT / "experiments" / "hard").glob("*.toml"))
+FIRST_SEED = 3000  # The solver's constants were chosen on seeds below 150.
+ROUNDING = 2e-5  # A relative error below this may be all rounding, in float32.
+
+
+class Verdict(NamedTuple):
+    """Errors are relative."""
+
+    true: float
+    error: float
+    warned: bool
+
+
+def verdict(solution: bd.Solution, y0: Any) -> Verdict:
+    error = float(np.max(np.asarray(solution.error)) / np.max(np.abs(y0)))
+    return Verdict(
+        relative_error(solution.y0, y0), error, bool(solution.status.warnings) or not solution.status.ok
+    )
+
+
+def hard(report: Report) -> None:
+    report.table("Case", "Dimension", "Basis".ljust(14), "True error", "`error`", "Warned", "First call (s)")
+    for path in report.pick(HARD, HARD[-2:-1]):
+        (found, d, basis, seconds), _ = in_new_process(_from_a_cold_start, str(path))
+        errors = f"{found.true:.1e}", f"{found.error:.1e}", "yes" if found.warned else "no"
+        report.row(f"`{path.stem}`", d, f"`{basis}`", *errors, f"{seconds:.1f}")
+    report.text(
+        "The configs in `experiments/hard`, with only `steps` set, in float32. Errors are relative. The first "
+        "call is in a new process, and includes every compilation and refinement. The reference of "
+        "`many-modes` is the mean given `dw`, and its `error` also covers what `dw` leaves unknown."
+    )
+
+
+def _from_a_cold_start(path: str) -> tuple[Verdict, int, str, float]:
+    warnings.simplefilter("ignore", bd.SolveWarning)
+    case, solve, key = load(path), bd.solve, jax.random.key(0)
+    (solution,), seconds, _ = timed(
+        lambda _: solve(case.problem, case.x0, key=key, dw=case.dw, **case.options), 1
+    )
+    return verdict(solution, case.reference.y0), np.size(case.x0), solution.settings.basis, seconds
+
+
+def random(report: Report) -> None:
+    seeds = range(FIRST_SEED, FIRST_SEED + report.pick(300, 4))
+    families, found = np.array([*map(family_of, seeds)]), np.array(in_processes(_random_verdict, seeds))
+    report.table(
+        *("Family", "Problems", "Within `error`", "Median of `error` / true"),
+        *("Above 3 `error`, unwarned", "Warned", "Warned within 0.1%"),
+    )
+    for name in (*FAMILIES, "all"):
+        true, error, warned = found[(families == name) | (name == "all")].T
+        ratios = (error / np.maximum(true, ROUNDING))[true > ROUNDING]
+        median = f"{np.median(ratios):.1f}" if len(ratios) else ""
+        silent, needless = ~(true <= 3 * error) & (warned == 0), (true <= 1e-3) & (warned == 1)
+        report.row(
+            name, len(true), np.sum(true <= error), median, silent.sum(), int(warned.sum()), needless.sum()
+        )
+    report.text(
+        "Seeded random problems with known answers, from `tests/oracles/random_problems`, in one to three "
+        f"dimensions, with only `steps` set. The median is over those whose true error is above {ROUNDING:.0e}. "
+        "With noise, the answer comes from a path of W 64 times as fine as `dw`."
+    )
+    report.figure("error-random", _scatter(*found.T))
+
+
+def _random_verdict(seed: int) -> Verdict:
+    warnings.simplefilter("ignore", bd.SolveWarning)
+    known = random_problem(seed)
+    solution = bd.solve(
+        known.problem, known.x0, key=jax.random.key(0), dw=known.dw, steps=known.steps, throw=False
+    )
+    found = verdict(solution, known.y0)
+    print(
+        f"{seed} {family_of(seed)}, d = {len(known.x0)}: {found.true:.1e} of {found.error:.1e}; {solution.status}",
+        flush=True,
+    )
+    return found
+
+
+def _scatter(true: np.ndarray, error: np.ndarray, warned: np.ndarray) -> Figure:
+    figure = Figure(figsize=(5.5, 4.6), layout="constrained")
+    axes, ends = figure.subplots(), np.array([1e-7, 10])
+    for chosen, label in (warned == 0, "no warning"), (warned == 1, "warned"):
+        axes.loglog(*(np.clip(a[chosen], *ends) for a in (true, error)), ".", label=label, clip_on=False)
+    axes.loglog(ends, ends, "k-", linewidth=1, label="error = true error")
+    axes.loglog(ends, ends / 3, "k:", linewidth=1, label="a third of it")
+    axes.set(xlabel="true relative error", ylabel="error, relative", xlim=ends, ylim=ends)
+    axes.legend(loc="lower right")
+    return figure
+
+
+def main(argv: list[str]) -> int:
+    return run_study("error", {"hard": hard, "random": random}, argv)
