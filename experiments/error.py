@@ -40,8 +40,8 @@ def hard(report: Report) -> None:
         errors = f"{found.true:.1e}", f"{found.error:.1e}", "yes" if found.warned else "no"
         report.row(f"`{path.stem}`", d, f"`{basis}`", *errors, f"{seconds:.1f}")
     report.text(
-        "The configs in `experiments/hard`, with only `steps` set, in float32. Errors are relative. The first "
-        "call is in a new process, and includes every compilation and refinement. The reference of "
+        "The configs in `experiments/hard`, with only `steps` set, in float32. Errors are relative. The "
+        "first call is in a new process, and includes every compilation and refinement. The reference of "
         "`many-modes` is the mean given `dw`, and its `error` also covers what `dw` leaves unknown."
     )
 
@@ -72,8 +72,8 @@ def random(report: Report) -> None:
         )
     report.text(
         "Seeded random problems with known answers, from `tests/oracles/random_problems`, in one to three "
-        f"dimensions, with only `steps` set. The median is over those whose true error is above {ROUNDING:.0e}. "
-        "With noise, the answer comes from a path of W 64 times as fine as `dw`."
+        "dimensions, with only `steps` set. The median is over those whose true error is above "
+        f"{ROUNDING:.0e}. With noise, the answer comes from a path of W 64 times as fine as `dw`."
     )
     report.figure("error-random", _scatter(*found.T))
 
@@ -86,7 +86,7 @@ def _random_verdict(seed: int) -> Verdict:
     )
     found = verdict(solution, known.y0)
     print(
-        f"{seed} {family_of(seed)}, d = {len(known.x0)}: {found.true:.1e} of {found.error:.1e}; {solution.status}",
+        f"{seed} {family_of(seed)}: {found.true:.1e} of {found.error:.1e}; {solution.status}",
         flush=True,
     )
     return found

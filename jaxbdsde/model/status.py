@@ -76,8 +76,8 @@ _WARNINGS = {
     "Outside `jit` and `vmap`, a solve refines its own mesh, and says which",
     WarningFlag.ERROR_OF_STEPS: f"{_LARGE}, since the time step is too large for the driver, the noise or "
     "X: take more steps",
-    WarningFlag.ERROR_OF_NOISE: f"{_LARGE}, since the steps are too large for the noise: take more steps, "
-    "and give `dw` on a finer grid",
+    WarningFlag.ERROR_OF_NOISE: f"{_LARGE}, since the time step is too large for the driver or the noise: "
+    "take more steps. If the noise path is too coarse for that, give `dw` on a finer grid",
     WarningFlag.ERROR_OF_BASIS: f"{_LARGE}, since the basis is too poor: take more knots or a richer basis",
     WarningFlag.ERROR_OF_REGION: f"{_LARGE}, which is decided where X hardly ever goes: take a `Box` "
     "around the part that matters as the domain, and more knots",

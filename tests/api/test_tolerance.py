@@ -1,7 +1,10 @@
 import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxbdsde as bd
+from jaxbdsde.runtime.job import prepare
 from tests.common import KEY, heat, noise
 from tests.oracles import equations, finite_differences
 
@@ -29,6 +32,16 @@ def test_a_noise_path_that_is_too_coarse_is_named():
     with pytest.warns(bd.SolveWarning, match="noise path is too coarse"):
         solution = bd.solve_to_tolerance(PROBLEM, 0.4, key=KEY, dw=DW, rtol=1e-5)
     assert abs(solution.y0 - true_value()) <= solution.error
+
+
+def test_it_refines_a_given_mesh_and_can_take_its_features_again():
+    problem = heat(terminal=lambda x, p: jnp.sin(9 * jnp.pi * x), horizon=0.01)
+    solution = bd.solve_to_tolerance(
+        problem, 0.5, key=KEY, rtol=1e-3, method=bd.BridgeMilstein(bd.Splines(17))
+    )
+    assert max(abs(solution.y0 - np.exp(-81 * np.pi**2 / 800)), solution.error) <= 1e-3 * solution.y0
+    features = prepare(problem, 0.5, key=KEY, method=bd.BridgeMilstein(bd.Features(jnp.sin))).method.basis
+    assert prepare(problem, 0.5, key=KEY, method=bd.BridgeMilstein(features)).settings.basis == "Features(1)"
 
 
 def test_it_refuses_to_be_traced():

@@ -96,6 +96,21 @@ def test_rtol_solves_to_a_tolerance(cli):
     assert abs(record["y0"] - 6.375) <= record["error"] <= 0.05 * record["y0"] and not result.err
 
 
+def test_after_rtol_the_gradient_and_the_field_have_the_refined_mesh(cli):
+    changes = sets(
+        "problem.terminal=a * cos(9 * x)", "problem.x0=0", "problem.diffusion=0.15", "solver.rtol=1e-2"
+    )
+    changes += sets(
+        "solver.method=bridge-milstein", "solver.knots=5", "solver.gradient=a", "problem.noise=0 * c"
+    )
+    (record,) = cli(
+        "run", "my.toml", "--json", *changes, *sets("field={lower=-1, upper=1, points=3, times=2}")
+    ).results
+    exact, line = math.exp(-((9 * 0.15) ** 2) / 2), record["field"]["lines"][0]
+    assert record["gradient"]["a"] == pytest.approx(exact, rel=1e-2) and not record["warnings"]
+    assert abs(line["u"][0][1] - 3 * exact) <= line["error"][0][1] < 0.03
+
+
 def test_float64_is_used_and_recorded(cli, workplace):
     (record,) = cli("run", "my.toml", "--json", "--float64", "--out", "out").results
     assert abs(record["y0"] - 6.375) < 4 * record["stderr"] and record["y0"] != float(

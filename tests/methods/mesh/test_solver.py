@@ -53,15 +53,13 @@ def test_nonlinear_noise_in_y_and_z_against_finite_differences():
 
 
 @pytest.mark.parametrize(
-    ("params", "message"),
-    [
-        ({"g_z": 1.05}, "too strong in z"),
-        ({"growth": 60.0}, "too large for the driver"),
-    ],
+    ("params", "check", "message"),
+    [({"g_z": 1.05}, True, "too strong in z"), ({"growth": 60.0}, False, "too large for the driver")],
 )
-def test_broken_assumptions_are_named(params, message):
+def test_broken_assumptions_are_named(params, check, message):
+    method = bd.BridgeMilstein(bd.Splines(17), check=check)
     with pytest.warns(bd.SolveWarning) as caught:
-        bd.solve(problems.allen_cahn(params), 0.4, key=KEY, dw=DW, throw=False)
+        bd.solve(problems.allen_cahn(params), 0.4, key=KEY, dw=DW, method=method, throw=False)
     assert any(message in str(warning.message) for warning in caught)
 
 
