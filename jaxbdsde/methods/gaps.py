@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 
 from jaxbdsde.methods.base import ErrorEstimate
 from jaxbdsde.model.diffusion import length
-from jaxbdsde.scheme.events import Events
 
 # The largest gap is about the error of the coarser solve. That is as a rule two to five times the first's,
 # but can be less where the data are rough. `python -m experiments error` measures how this factor holds.
@@ -33,13 +32,9 @@ def spread_of(gaps: Float[Array, "times k"], noises: int) -> Float[Array, "1 k"]
     return (_ONE_NOISE if noises == 1 else _SEVERAL) / _SAFETY * unit[None] * length((moves / unit).T)
 
 
-def with_missed(estimate: ErrorEstimate, events: Events | None) -> ErrorEstimate:
-    """Both solves step over the jumps for which no break was left, so those get a gap of their own."""
-    if events is None:
-        return estimate
-    return dataclasses.replace(
-        estimate, gaps=jnp.pad(estimate.gaps, ((0, 1), (0, 0)), constant_values=events.missed * estimate.size)
-    )
+def with_gap(estimate: ErrorEstimate, gap: Array) -> ErrorEstimate:
+    """With one more, for an error that the solves may share."""
+    return dataclasses.replace(estimate, gaps=jnp.pad(estimate.gaps, ((0, 1), (0, 0)), constant_values=gap))
 
 
 def error_from(gaps: Gaps, field: bool) -> Gaps:

@@ -17,11 +17,9 @@ from jaxbdsde.regression.adaptive import Adaptive
 from jaxbdsde.runtime.execution import execute
 from jaxbdsde.runtime.job import Job
 from jaxbdsde.runtime.planning import TooLarge
-from jaxbdsde.runtime.pooling import Outcome, Summary
+from jaxbdsde.runtime.pooling import NEARLY_ZERO, Outcome, Summary
 from jaxbdsde.scheme.events import may_have_events, timed
 from jaxbdsde.typing import ProgressCallback
-
-_NEARLY_ZERO = 0.1  # An answer below this share of u around it is refined as if it were that large.
 
 
 def outcome_of(job: Job, progress: ProgressCallback | None = None) -> Outcome:
@@ -47,7 +45,7 @@ def adapted(job: Job, progress: ProgressCallback | None = None) -> tuple[Job, Ou
         return job, outcome
     rtol = GOALS.get(job.task.equation.shapes.d, max(GOALS.values()))
     best, cause = refined(
-        _without_tangents(job), outcome, lambda t: rtol * max(t.answer, _NEARLY_ZERO * float(t.estimate.size))
+        _without_tangents(job), outcome, lambda t: rtol * max(t.answer, NEARLY_ZERO * float(t.estimate.size))
     )
     if best.solver is not job.method:
         job = with_solver(job, best.solver)

@@ -20,6 +20,7 @@ from jaxbdsde.model.status import Failure, Status, WarningFlag, flag, merge
 _SIGNIFICANT = 4.0  # Standard errors: chance alone exceeds them less than once in 10,000 solves.
 # What is worth a warning, as shares of the size of Y.
 LARGE_ERROR = 0.01
+NEARLY_ZERO = 0.1  # An answer below this share of u around it is judged as if it were that large.
 _LARGE_CORRECTION = 0.03  # Its square, which a correction to first order leaves out, is then 1e-3.
 _FIELD_ERROR = 2e-3
 _SMALL_SECOND_ORDER = 2e-3
@@ -72,7 +73,7 @@ class Summary:
             status.ok, jnp.nan_to_num(error + estimate.rest, nan=jnp.inf, posinf=jnp.inf), jnp.nan
         )
         # An answer that is zero by symmetry is no cause for a warning.
-        large = error.max() > LARGE_ERROR * jnp.maximum(answer, LARGE_ERROR * estimate.size)
+        large = error.max() > LARGE_ERROR * jnp.maximum(answer, NEARLY_ZERO * estimate.size)
         flags = flag(WarningFlag.LARGE_ERROR, large)
         if self.sampled:
             parts = jnp.stack([sampling.max(), bias.max(), estimate.rest.max()])

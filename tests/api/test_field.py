@@ -58,6 +58,7 @@ def test_it_never_extrapolates(t, x):
     assert np.isnan(jax.jit(bd.Field.u)(field(), t, x))
 
 
+@pytest.mark.slow
 def test_derivatives():
     assert jax.grad(lambda sigma: solve(sigma, method=bd.BridgeMilstein(check=False)).u(1.0, 0.5))(
         0.4

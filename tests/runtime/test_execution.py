@@ -73,6 +73,7 @@ def test_the_mesh_spreads_noise_paths_over_devices():
     np.testing.assert_allclose(uneven, many[:5], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_paths_solver_differentiates_over_devices():
     _, slopes = jax.jvp(lambda s: solve("paths", s, devices=jax.devices()).y0_runs, (0.3,), (1.0,))
     y0 = np.sin(0.4 * np.pi) * np.exp(-((0.3 * np.pi) ** 2) / 2) * noise_factor(DW, strength=0.2, horizon=1.0)
@@ -80,6 +81,7 @@ def test_the_paths_solver_differentiates_over_devices():
     assert_within(slopes.mean(), -0.3 * np.pi**2 * y0, stderr, precision=1e-2, bias=1e-2)
 
 
+@pytest.mark.slow
 def test_gradients_over_devices():
     one, four = (
         jax.grad(lambda s, n=n: solve("cells", s, devices=jax.devices()[:n]).y0)(0.3) for n in (1, 4)
@@ -122,6 +124,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_batches_of_gradients_lower_safely_for_a_cpu_and_a_tpu(name):
     many = jax.jit(jax.vmap(jax.value_and_grad(CALLS[name])))
     on_cpu, on_tpu = (

@@ -68,6 +68,7 @@ def test_given_times_catch_an_event_too_short_to_be_found_in_forward_time():
         heat(jump_times=[[0.1]])
 
 
+@pytest.mark.slow
 def test_pulses_along_paths():
     problem = heat(
         domain=None,

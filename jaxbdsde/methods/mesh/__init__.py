@@ -10,5 +10,6 @@ which a solve uses the rest:
     sampling, points        the problem's functions on the mesh
     forward, assumptions    the law of X, and the warnings
     second, estimate        the solve that checks the first, and the error
+    roughness               where on the mesh that error arises
     refinement, placement   on the host: a better `tuning`, where that error is large
 """

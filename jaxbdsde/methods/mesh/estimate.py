@@ -74,8 +74,9 @@ def estimate(
     us, laws = first.us[chosen], first.laws.laws[chosen]
     magnitudes = long_total(jnp.abs(us * laws[:, None])) * weights[np.arange(len(us)) * task.steps // len(us)]
     loss = 2 * rounding(box.knots.shape[1] - 1, us.dtype) + np.finfo(us.dtype).eps * (8 + task.steps**0.5)
-    loss += jnp.minimum(first.laws.leak, 100 * loss)
-    rest = loss * magnitudes.max(0) + jnp.where(size == 0, _TAIL * _far_data(task, x0, box), 0)
+    # What rounding does to a constant it does to y0, and in part to the larger values that cancel in it.
+    leak = jnp.minimum(first.laws.leak, 100 * loss) * jnp.sqrt(size) * jnp.sqrt(magnitudes.max(0))
+    rest = loss * magnitudes.max(0) + leak + jnp.where(size == 0, _TAIL * _far_data(task, x0, box), 0)
     if task.equation.shapes.l and task.steps < _FEWEST_INCREMENTS:
         rest += size
     evidence = Evidence(

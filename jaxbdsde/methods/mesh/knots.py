@@ -29,7 +29,8 @@ _CORE_SPREADS = 8  # That stretch counts as at most this many spreads, or the ta
 _WALL_GRADING, _UNGRADED_CELLS = 0.7, 3
 # The level from which the generator fades out, towards an edge that is no wall. X gets there with a chance of
 # 6e-5. Between 3 and 5, the errors on the shipped options change by less than 1e-6.
-_FADE_FROM = 4.0, 3.5
+_FADE_FROM = 4.0, 3.5  # The second is for a mesh that checks the first.
+_HALT_AT = REACH, REACH - 0.5
 # The diffusion dies away at an edge if its spread there is below this share of that at x0.
 _DEGENERATE = 0.25
 _MARGIN = 0.005  # Around a ball, of its width, so that no side of the box touches it.
@@ -42,6 +43,7 @@ class MeshBox(NamedTuple):
     knots: Float[Array, "d cells+1"]
     walled: Bool[Array, "2 d"]  # Whether that side of the box is a wall of the domain.
     unfaded: Float[Array, "2 d"]  # The part of the box on which the generator is X's own.
+    halts: Float[Array, "2 d"]  # Where it has faded out altogether.
     hit_undefined: Bool[Array, ""]
 
 
@@ -95,14 +97,16 @@ def mesh_boxes(
     knots = jax.vmap(_knots, (0, 0, 1, 0, None, None))(marks, spreads, walled, inner, levels, grading)
     ends = edges + jnp.where(walled, tangent_only(jnp.where(walled, walls, 0)), 0)
 
-    def box_with(knots: Array, fade_from: float) -> MeshBox:
-        fade = np.argmax(levels <= fade_from)
-        unfaded = jnp.where(walled | closed, edges, jnp.stack([marks[:, fade], marks[:, -1 - fade]]))
+    def box_with(knots: Array, fade_from: float, halt_at: float) -> MeshBox:
+        unfaded, halts = (
+            jnp.where(walled | closed, edges, jnp.stack([marks[:, i], marks[:, -1 - i]]))
+            for i in (np.argmax(levels <= fade_from), np.argmax(levels <= halt_at))
+        )
         knots = fusion_barrier(jnp.concatenate([ends[0, :, None], knots, ends[1, :, None]], 1))
-        return MeshBox(knots, walled, unfaded, hit_undefined)
+        return MeshBox(knots, walled, unfaded, halts, hit_undefined)
 
     parts = jnp.split(knots, np.cumsum([a.shape[1] - 2 for a in places[:-1]], dtype=int), 1)
-    return [box_with(part, _FADE_FROM[i > 0]) for i, part in enumerate(parts)]
+    return [box_with(part, _FADE_FROM[i > 0], _HALT_AT[i > 0]) for i, part in enumerate(parts)]
 
 
 def _stretch(equation: Equation, x0: Point) -> Array | float:
@@ -116,7 +120,7 @@ def _stretch(equation: Equation, x0: Point) -> Array | float:
         jnp.maximum(-least(-jnp.diagonal(f_y)), 0) * horizon,
         length(f_z.ravel()) * jnp.sqrt(horizon),
     )
-    stretch = (shift + jnp.sqrt(REACH**2 + 2 * growth)) / REACH
+    stretch = (shift + jnp.sqrt(_FADE_FROM[0] ** 2 + 2 * growth)) / _FADE_FROM[0]
     return jnp.where(jnp.isfinite(stretch), jnp.minimum(stretch, _MOST_STRETCH), 1)
 
 
@@ -132,7 +136,7 @@ def even_box(geometry: Geometry, lower: Point, upper: Point, cells: int) -> Mesh
     edges = jnp.where(walled, edges, around)
     shares = np.linspace(0, 1, cells + 1, dtype=lower.dtype)
     knots = edges[0, :, None] * (1 - shares) + edges[1, :, None] * shares
-    return MeshBox(knots, walled, stop_gradient(edges), jnp.array(False))
+    return MeshBox(knots, walled, stop_gradient(edges), stop_gradient(edges), jnp.array(False))
 
 
 def _to_where_it_stops(equation: Equation, x0: Point, marks: Array, levels: np.ndarray) -> Array:

@@ -16,6 +16,8 @@ from jaxbdsde.methods.base import Task
 from jaxbdsde.methods.gaps import error_from
 from jaxbdsde.methods.mesh import placement
 from jaxbdsde.methods.mesh.assumptions import rounding
+from jaxbdsde.methods.mesh.roughness import cell_errors, felt_roughness
+from jaxbdsde.methods.mesh.second import has_corners
 from jaxbdsde.methods.mesh.solver import MeshSolver
 from jaxbdsde.model.status import WarningFlag
 from jaxbdsde.regression.splines import Splines
@@ -28,9 +30,13 @@ GOALS = {1: 3e-4, 2: 1.2e-3, 3: 3.5e-3}
 _LADDERS = {1: (48, 96, 192, 384), 2: (26, 40), 3: (9, 11)}
 _FURTHER = {1: (768,), 2: (60,), 3: (13,)}  # For a solve to a tolerance, which has a clock.
 _ORDER = 4  # Of the error in the width of the cells, to guess how many will do.
-_CHEAP = 1100  # Splines. Up to here a solve costs a small part of a compilation, so it pays to try things.
+# Up to so many splines, and entries of matrices over all the steps, a solve costs a small part of a
+# compilation, so it pays to try things.
+_CHEAP, _CHEAP_WORK = 1100, 2e8
 _PLACINGS = 4
 _STRETCH, _MOST_STRETCH = 1.4, 6.0
+_LOST = 0.3  # The error, over the size of u, from which a result has not even its first digit.
+_SURGE = 3.0  # A change by this factor is a large one.
 _STATISTICS = 3  # They may have so many times the relative error of y0.
 _ROUGHNESS = 0.02  # The error of the cells is below this share of `felt_roughness`.
 _NOISY = 10  # Up to so many times the goal, the error of a problem with noise is put down to its dw.
@@ -44,6 +50,15 @@ class Trial(NamedTuple):
     error: float
     estimate: Any  # An `ErrorEstimate` of NumPy's arrays.
     outcome: Any  # For the caller.
+
+    @property
+    def doubt(self) -> float:
+        """The error, over the size of u."""
+        return self.error / float(self.estimate.size) if self.estimate.size > 0 else np.inf
+
+    @property
+    def is_lost(self) -> bool:
+        return not self.doubt < _LOST
 
 
 class _Parts(NamedTuple):
@@ -64,13 +79,15 @@ class Refinement:
     def __post_init__(self) -> None:
         self._noisy = self.task.dw.shape[1] > 0 and not self.thorough
         self._parts: _Parts | None = None  # The latest.
-        self._placed_on, self._placing_pays, self._stretches = 0, False, True
+        self._tried: set[tuple[str, int]] = set()  # Changes, and the cells on which they were tried.
+        self._placing_pays = False
         equation = self.task.equation
         # A part of the steps' error may come from what the solver chooses. It has so many tries at that.
         self._timings = 2 * ("drift" in equation.functions or bool(timed(equation)))
 
     def __call__(self, trial: Trial) -> tuple[Trial, WarningFlag]:
         """The best solve, and the source of most of its error."""
+        self._first_cells = trial.solver.basis.cells if trial.solver.free_knots else 0
         while not self._is_good(trial):
             self._parts = self._split(trial)
             if (better := self._improved(trial, self._parts)) is None:
@@ -84,26 +101,29 @@ class Refinement:
 
     def _improved(self, trial: Trial, parts: _Parts) -> Trial | None:
         goal, solver = self.goal(trial), trial.solver
-        # On a mesh that is far too coarse, any change moves the result.
-        rival = parts.cells / 4 if trial.error < trial.estimate.size / 3 else 2 * parts.cells
-        if self._stretches and parts.region > max(goal, rival) and self._is_cheap(trial):
-            if better := self._stretched(trial):
-                return better
-            self._stretches = False
-        worth_placing = solver.free_knots and self._is_cheap(trial) and trial.error < 3 * trial.estimate.size
-        if worth_placing and parts.cells > goal and self._placed_on != solver.basis.cells:
-            self._placed_on = solver.basis.cells
-            if (better := self._placed(trial)) is not trial:
-                return better
+        changes = [
+            (self._stretched, parts.region > max(goal, parts.cells / 4)),
+            (self._shrunk, trial.is_lost and trial.estimate.evidence.fades),
+            (self._placed, solver.free_knots and parts.cells > goal),
+        ]
+        for change, is_called_for in changes if self._is_cheap(trial) else ():
+            if is_called_for and (tried := (change.__name__, solver.basis.cells)) not in self._tried:
+                better = change(trial)
+                if better is None or change != self._stretched:
+                    self._tried.add(tried)
+                if better is not None:
+                    return better
         cells = self._more_cells(trial, parts.cells / goal) if parts.cells > goal else None
-        finer = self._timings > 0 and parts.steps > goal * (_NOISY if self._noisy else 1)
-        finer &= bool(cells) or self._is_cheap(trial)
-        better = self.solve(_changed(solver, cells, finer)) if cells or finer else None
+        excess = parts.steps / (goal * (_NOISY if self._noisy else 1)) if goal else np.inf
+        finer = self._timings > 0 and excess > 1 and bool(cells or self._is_cheap(trial))
+        finer &= not (trial.is_lost and parts.cells > parts.steps)
+        better = self.solve(_changed(solver, cells, excess if finer else None)) if cells or finer else None
         if better is None or (np.isnan(better.error) and not (cells and np.isnan(trial.error))):
             return None
         if finer:
             self._timings = self._timings - 1 if better.error < trial.error / 2 else 0
-            self._parts = parts._replace(steps=min(parts.steps, better.error / 2))
+        # What was measured on a mesh that was lost says nothing of the next.
+        self._parts = _Parts(0, 0, 0) if trial.is_lost else parts._replace(steps=0 if finer else parts.steps)
         return better if cells or better.error < trial.error else None
 
     def _size(self, trial: Trial, gaps: np.ndarray, statistics: np.ndarray) -> float:
@@ -121,10 +141,17 @@ class Refinement:
             return True
         # With noise the error is seldom below the goal, and splitting it would double the cost of each solve.
         quiet = self._noisy and trial.error <= _NOISY * goal
-        return quiet and _ROUGHNESS * placement.felt_roughness(estimate.evidence) <= goal
+        return quiet and _ROUGHNESS * felt_roughness(estimate.evidence) <= goal
 
     def _is_cheap(self, trial: Trial) -> bool:
-        return trial.solver.basis.size(self.task.equation.shapes.d) <= _CHEAP
+        return self._would_be_cheap(trial.solver.basis.cells)
+
+    def _would_be_cheap(self, cells: int) -> bool:
+        equation = self.task.equation
+        size = (cells + 3) ** equation.shapes.d
+        # On a line the products with the values at the points are the largest. Borrowing costs about as much.
+        work = self.task.steps * size**2 * (3 if equation.shapes.d == 1 or varies_in_time(equation) else 1)
+        return (size <= _CHEAP and work <= _CHEAP_WORK) or cells == self._first_cells
 
     def _split(self, trial: Trial) -> _Parts:
         """Giving the first solve the second's knots, and then its region, leaves only the steps to differ."""
@@ -149,28 +176,56 @@ class Refinement:
             return _Parts(0, 0, np.inf) if other and not np.isnan(other.error) else _Parts(np.inf, 0, 0)
         return parts
 
-    def _stretched(self, trial: Trial) -> Trial | None:
+    def _reaching(self, trial: Trial, factor: float) -> Trial | None:
         stretch = np.asarray(trial.solver.tuning.stretch)
-        if stretch * _STRETCH > _MOST_STRETCH:
+        if stretch * factor > _MOST_STRETCH:
             return None
-        better = self.solve(_tuned(trial.solver, stretch=np.asarray(stretch * _STRETCH, stretch.dtype)))
-        return None if better is None or np.isnan(better.error) else better
+        other = self.solve(_tuned(trial.solver, stretch=np.asarray(stretch * factor, stretch.dtype)))
+        return None if other is None or np.isnan(other.error) else other
 
-    def _placed(self, trial: Trial) -> Trial:
+    def _stretched(self, trial: Trial) -> Trial | None:
+        """A wider region has wider cells. It is kept if the error bears that, or the answer was cut off."""
+        other = self._reaching(trial, _STRETCH)
+        if other is None or trial.estimate.size == 0:
+            return other
+        if trial.is_lost:  # Then any change moves the result.
+            return (
+                other
+                if other.doubt < trial.doubt / 2 or trial.answer * _SURGE < other.answer < np.inf
+                else None
+            )
+        return other if other.doubt < min(_SURGE * trial.doubt, _LOST) else None
+
+    def _shrunk(self, trial: Trial) -> Trial | None:
+        """Where X has heavy tails, the data out there can be so large that their misfit swamps all else.
+
+        A region that has lost sight of the large data might agree with itself on a wrong answer.
+        """
+        others = filter(None, (self._reaching(trial, _STRETCH**-power) for power in (1, 2, 3)))
+        sound = [
+            t
+            for t in others
+            if not t.is_lost and np.abs(t.estimate.evidence.us).max() > _SURGE * t.estimate.size
+        ]
+        return min(sound, key=lambda other: other.doubt, default=None)
+
+    def _placed(self, trial: Trial) -> Trial | None:
         """The indicator picks among the rounds: the least of their errors would be too small by chance."""
         latest, places = trial, np.asarray(trial.solver.tuning.places)
-        errors = placement.cell_errors(trial.estimate.evidence, places)
-        rounds = [(errors.sum(), trial)]
+        errors = cell_errors(trial.estimate.evidence, places)
+        rounds, corners = [(errors.sum(), trial)], has_corners(self.task.equation)
         for _ in range(_PLACINGS if np.isfinite(errors).all() else 0):
-            places = placement.evened(errors, places)
+            places = placement.evened(errors, places, corners)
             if (other := self.solve(_tuned(latest.solver, places=places))) is None or np.isnan(other.error):
                 break
-            latest, errors = other, placement.cell_errors(other.estimate.evidence, places)
-            rounds += [(errors.sum(), latest)] * (latest.error < trial.error)
+            latest, errors = other, cell_errors(other.estimate.evidence, places)
+            rounds += [(errors.sum(), latest)] * (corners or latest.error < trial.error)
             if not errors.sum() < 2 * rounds[0][0] or (len(rounds) > 1 and self._is_good(latest)):
                 break
         least, best = min(rounds, key=lambda pair: pair[0])
-        self._placing_pays = least < rounds[0][0] / 2
+        if best is trial or best.is_lost:
+            return None
+        self._placing_pays = least < 0.8 * rounds[0][0]
         return best
 
     def _more_cells(self, trial: Trial, excess: float) -> int | None:
@@ -185,7 +240,7 @@ class Refinement:
         ]
         if not (solver.free_knots and ladder):
             return None
-        if self._placing_pays and (ladder[0] + 3) ** d <= _CHEAP:  # It may well pay again.
+        if self._placing_pays and self._would_be_cheap(ladder[0]):  # It may well pay again.
             return ladder[0]
         return next((n for n in ladder if (n / cells) ** _ORDER >= excess), ladder[-1])
 
@@ -194,13 +249,15 @@ def _tuned(solver: MeshSolver, **changes: Any) -> MeshSolver:
     return dataclasses.replace(solver, tuning=dataclasses.replace(solver.tuning, **changes))
 
 
-def _changed(solver: MeshSolver, cells: int | None, finer: bool) -> MeshSolver:
+def _changed(solver: MeshSolver, cells: int | None, excess: float | None) -> MeshSolver:
+    """`excess` is the factor by which the error of the substeps, which is of third order, has to fall."""
     tuning = solver.tuning
     if cells:
         solver = _tuned(solver, places=placement.subdivided(np.asarray(tuning.places), cells))
         solver = dataclasses.replace(solver, basis=Splines(cells + 1))
-    if finer:
+    if excess:
+        more = int(np.clip(np.ceil(np.log2(excess) / 3), 1, 4))
         return _tuned(
-            solver, doublings=tuning.doublings + 2, breaks=4 * tuning.breaks, lenders=2 * tuning.lenders
+            solver, doublings=tuning.doublings + more, breaks=4 * tuning.breaks, lenders=2 * tuning.lenders
         )
     return solver

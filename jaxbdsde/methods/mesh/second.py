@@ -30,6 +30,12 @@ _FEWEST_CELLS = 4  # With fewer there is none to spare, and the second mesh is a
 _FIELD_PROBES = 128
 
 
+def has_corners(equation: Equation) -> bool:
+    """Whether the domain may have one that points into it. Those that `&` makes point out."""
+    surfaces = [part.inside for part in equation.geometry.parts if isinstance(part, Surface)]
+    return equation.shapes.d > 1 and any(map(may_have_corners, surfaces))
+
+
 def other_places(places: Float[Array, "d cells+1"], equation: Equation) -> list[Float[Array, "d other"]]:
     """Where the knots of the meshes that check the first one go, from where its own do.
 
@@ -51,7 +57,7 @@ def other_places(places: Float[Array, "d cells+1"], equation: Equation) -> list[
     jumping = {"drift", "diffusion", "driver", "noise", "terminal" if d == 1 else "boundary"} & set(
         equation.functions
     )
-    if d > 1 and any(isinstance(p, Surface) and may_have_corners(p.inside) for p in equation.geometry.parts):
+    if has_corners(equation):
         return [coarser(_SPARED, 0), coarser(_SPARED_AT_CORNERS, _SHIFT)]
     if any(may_jump(equation.functions[name], "xyz") for name in jumping):
         return [coarser(_SPARED, 0), coarser(_SPARED, _SHIFT)]

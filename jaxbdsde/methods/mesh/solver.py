@@ -16,11 +16,19 @@ from jaxbdsde.jax_tools.compilation import Work
 from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.jax_tools.fusion import total
 from jaxbdsde.methods.base import FittedField, Footprint, Method, Run, Task
-from jaxbdsde.methods.gaps import with_missed
+from jaxbdsde.methods.gaps import with_gap
 from jaxbdsde.methods.mesh.estimate import estimate
 from jaxbdsde.methods.mesh.forms import OVERLAP
 from jaxbdsde.methods.mesh.knots import MeshBox, mesh_boxes
-from jaxbdsde.methods.mesh.second import all_sweeps, other_places, points_around, probe_points, unstacked
+from jaxbdsde.methods.mesh.roughness import cell_errors
+from jaxbdsde.methods.mesh.second import (
+    all_sweeps,
+    has_corners,
+    other_places,
+    points_around,
+    probe_points,
+    unstacked,
+)
 from jaxbdsde.methods.mesh.space import points_per_cell
 from jaxbdsde.methods.mesh.steps import STORED, is_dense
 from jaxbdsde.methods.mesh.sweep import Sweep, sweep
@@ -38,6 +46,9 @@ from jaxbdsde.scheme.generator import varies_in_time
 from jaxbdsde.scheme.time_grid import Marks, TimeGrid, first_grid, second_grid
 
 _RUNS = 4  # They are all the same.
+# At a corner all the meshes can agree by chance. On an L-shaped domain, on 16 to 40 cells that were even or
+# graded, the error was 2 to 20 times the sum of `cell_errors`.
+_AT_CORNERS = 6.0
 _MOST_SPLITS = 8  # Of a field's step. Each is stored, so this bounds the memory.
 _MOST_CELLS = 256  # By default. With many more, rounding in float32 outweighs what they gain.
 
@@ -172,7 +183,10 @@ class MeshSolver(Method):
         error = fits = second_fits = None
         if checks:
             error = estimate(*stop_gradient((task, x0, boxes[0], grids[0], found, checks)), *marks)
-            error = with_missed(error, events)
+            error = error if events is None else with_gap(error, events.missed * error.size)
+            if has_corners(task.equation) and self.basis.cells > 2:
+                of_cells = _AT_CORNERS * cell_errors(error.evidence, self.tuning.places, jnp).sum()
+                error = with_gap(error, jnp.where(self.tuning.swaps[0], 0, of_cells))
         if task.region.kind != "point":
             fits = SplineHistory(found.splines, us)
             second_fits = SplineHistory(checks[0].splines, checks[0].us[marks[1]]) if checks else None
@@ -190,7 +204,10 @@ def _swapped(swaps: Array | np.ndarray, box: MeshBox, second: MeshBox) -> MeshBo
     knots = (
         jnp.where(swaps[0], second.knots, box.knots) if second.knots.shape == box.knots.shape else box.knots
     )
-    return box._replace(knots=knots, unfaded=jnp.where(swaps[1], second.unfaded, box.unfaded))
+    unfaded, halts = (
+        jnp.where(swaps[1], *pair) for pair in [(second.unfaded, box.unfaded), (second.halts, box.halts)]
+    )
+    return box._replace(knots=knots, unfaded=unfaded, halts=halts)
 
 
 def _default_cells(equation: Equation, context: BasisContext) -> int:

@@ -86,12 +86,14 @@ class SplineSpace(eqx.Module):
         return self.loads(jnp.ones_like(self.x[:1])) if self.cut else jnp.ones((1, self.size), self.x.dtype)
 
     def fade_depth(self) -> Float[Array, "d points"]:
-        """From 0 where the generator is X's own, to -1 and 1 at the lower and upper edges of the box."""
-        knots, nodes, (lower, upper) = stop_gradient(
-            (self.box.knots, self.grid.nodes, self.box.unfaded[..., None])
+        """From 0 where the generator is X's own, to -1 and 1 where X halts, below and above."""
+        nodes, (lower, upper), halts = stop_gradient(
+            (self.grid.nodes, self.box.unfaded[..., None], self.box.halts[..., None])
         )
-        below = jnp.where(nodes < lower, (nodes - lower) / (lower - knots[:, :1]), 0)
-        return tensor_points(jnp.where(nodes > upper, (nodes - upper) / (knots[:, -1:] - upper), below))
+        below = jnp.where(nodes < lower, (nodes - lower) / jnp.abs(lower - halts[0]), 0)
+        return tensor_points(
+            jnp.clip(jnp.where(nodes > upper, (nodes - upper) / jnp.abs(halts[1] - upper), below), -1, 1)
+        )
 
     def jumps(self) -> tuple[Float[Array, "d cells-1 size"], Float[Array, "d cells-1 size"]]:
         """Those of the third derivatives, and the same weighted as tests are. They have no derivative."""

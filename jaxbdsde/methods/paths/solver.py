@@ -15,7 +15,7 @@ from jaxbdsde.jax_tools import draws
 from jaxbdsde.jax_tools.compilation import Work
 from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.methods.base import CACHED_NUMBERS, ErrorEstimate, Footprint, Method, Run, Task
-from jaxbdsde.methods.gaps import spread_of, with_missed
+from jaxbdsde.methods.gaps import spread_of, with_gap
 from jaxbdsde.methods.paths.backward import backward_step, zero_fit
 from jaxbdsde.methods.paths.fits import MidpointFits, restored, stored
 from jaxbdsde.methods.paths.forward import design_paths
@@ -75,9 +75,11 @@ class PathsSolver(Method):
             stack = jax.lax.map(lambda grid: self._on_grid(task, grid, key), grids)
             both = [jax.tree.map(operator.itemgetter(i), stack) for i in range(2)]
         first, second = _at_times(both[0], marks), _at_times(both[1], its_marks)
+        error = _estimate(task, stop_gradient(first), second)
+        error = error if shared is None else with_gap(error, shared.missed * error.size)
         return dataclasses.replace(
             first,
-            estimate=with_missed(_estimate(task, stop_gradient(first), second), shared),
+            estimate=error,
             second_fits=second.fits,
         )
 

@@ -96,6 +96,7 @@ def test_rtol_solves_to_a_tolerance(cli):
     assert abs(record["y0"] - 6.375) <= record["error"] <= 0.05 * record["y0"] and not result.err
 
 
+@pytest.mark.slow
 def test_after_rtol_the_gradient_and_the_field_have_the_refined_mesh(cli):
     changes = sets(
         "problem.terminal=a * cos(9 * x)", "problem.x0=0", "problem.diffusion=0.15", "solver.rtol=1e-2"

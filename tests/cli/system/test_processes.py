@@ -120,6 +120,7 @@ def two_processes(folder, environment, stop="none"):
     return json.loads(result.stdout), result.stderr
 
 
+@pytest.mark.slow
 def test_if_one_process_dies_the_other_stops_and_both_resume_with_the_numbers_of_one(
     tmp_path, environment, undisturbed
 ):

@@ -44,6 +44,7 @@ def test_the_error_covers_what_dw_leaves_unknown_under_vmap():
     assert np.median(found.error / gaps) < 6
 
 
+@pytest.mark.slow
 def test_data_in_the_far_tail_are_found_outside_jit_and_owned_up_to_inside():
     def digital(level):
         return bd.solve(brownian(lambda x, p: jnp.where(x > p, 1.0, 0.0), params=level), 0.0, key=KEY)
@@ -55,6 +56,7 @@ def test_data_in_the_far_tail_are_found_outside_jit_and_owned_up_to_inside():
         assert traced.status.warnings
 
 
+@pytest.mark.slow
 def test_a_gradient_is_taken_on_the_refined_mesh():
     def y0(level):
         problem = brownian(lambda x, p: 0.0, boundary=lambda t, x, p: 1.0, domain=bd.Box(-np.inf, level))
@@ -66,7 +68,7 @@ def test_a_gradient_is_taken_on_the_refined_mesh():
 def test_an_answer_of_zero_is_no_cause_for_a_warning():
     for terminal in (lambda x, p: p * jnp.sin(x)), (lambda x, p: 0 * p * jnp.sin(x)):
         solution = bd.solve(brownian(terminal, params=1.0), 0.0, key=KEY)
-        assert abs(solution.y0) <= solution.error < 1e-4
+        assert abs(solution.y0) <= solution.error < 1e-4 and not solution.status.warnings
 
 
 def test_too_few_steps_are_named_and_check_turns_it_all_off(float64):
@@ -77,3 +79,9 @@ def test_too_few_steps_are_named_and_check_turns_it_all_off(float64):
     assert repr(solution).index("error=") < repr(solution).index("stderr=")
     method = bd.BridgeMilstein(check=False)
     assert jax.eval_shape(lambda: bd.solve(problem, 0.0, key=KEY, method=method)).error is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["corner", "front", "heston-feller", "long-call"])
+def test_hard_cases_that_take_several_meshes(name):
+    test_hard_cases(name)

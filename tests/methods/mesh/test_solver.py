@@ -102,6 +102,7 @@ def test_coefficients_and_data_that_read_t(d, domain, steps):
     assert solution.y0 == pytest.approx(float(wave(0.0, np.full(d, 0.2), None)), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_mesh_too_large_for_dense_matrices(monkeypatch):
     monkeypatch.setattr("jaxbdsde.methods.mesh.steps._DENSE", 100)
 

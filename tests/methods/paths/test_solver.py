@@ -37,6 +37,7 @@ def test_a_degenerate_diffusion_and_too_few_paths_are_named():
     assert solution.y0 == pytest.approx(0.6, abs=1 / 50)
 
 
+@pytest.mark.slow
 def test_a_network_with_exits_and_noise():
     problem, x0, dw, _, exact = case("ridge-in-slab-8")
     method = bd.BridgeMilstein(bd.Neural(width=32, iterations=30))
