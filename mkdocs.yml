@@ -5,6 +5,7 @@ nav:
   - Getting started: index.md
   - The equation: equation.md
   - Choosing settings: choosing.md
+  - The error: error.md
   - Gradients: gradients.md
   - Calibration: calibration.md
   - Filtering: filtering.md

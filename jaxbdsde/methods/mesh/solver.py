@@ -47,7 +47,7 @@ from jaxbdsde.scheme.time_grid import Marks, TimeGrid, first_grid, second_grid
 
 _RUNS = 4  # They are all the same.
 # At a corner all the meshes can agree by chance. On an L-shaped domain, on 16 to 40 cells that were even or
-# graded, the error was 2 to 20 times the sum of `cell_errors`.
+# graded, the error was 2 to 80 times the sum of `cell_errors`, and mostly below 10 times.
 _AT_CORNERS = 6.0
 _MOST_SPLITS = 8  # Of a field's step. Each is stored, so this bounds the memory.
 _MOST_CELLS = 256  # By default. With many more, rounding in float32 outweighs what they gain.
