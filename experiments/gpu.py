@@ -71,7 +71,7 @@ def one_more_step(method: str, d: int) -> tuple[float, float]:
 def field(d: int) -> Count:
     def solve(sigma: Any, dw: Any, t: Any, xs: Any, key: Any) -> Any:
         found = bd.solve_field(allen_cahn(sigma, d), key=key, dw=dw, steps=80, devices=[h100()])
-        return [jax.vmap(fn, (None, 0))(t, xs) for fn in (found.u, found.z, found.stderr)], found.status
+        return [jax.vmap(fn, (None, 0))(t, xs) for fn in (found.u, found.z, found.error)], found.status
 
     return count(solve, 0.5, np.zeros(160), 0.5, np.zeros((100, d)), KEY)
 

@@ -11,11 +11,13 @@ from jaxbdsde.methods.gaps import error_from
 from jaxbdsde.model.diffusion import length
 from jaxbdsde.model.equation import Value
 from jaxbdsde.model.geometry import Point
+from jaxbdsde.scheme.events import timed
 from jaxbdsde.scheme.time_grid import shared_times
 
 # With noise the gap wanders, so it is read at so many times, up to this share of the time that is left.
 _TIMES, _AHEAD = 12, 0.5
 _NORMAL = 1.96
+_STEEP = 100  # Within a hundredth of a step of a time of the grid, u is taken to be as it is there.
 
 
 def field_error(
@@ -47,10 +49,15 @@ def field_error(
     us = jnp.where(
         (times == steps)[:, None], equation.terminal(x), jax.vmap(mean, (None, 0, None))(first, times, x)
     )
-    bend = part * (1 - part) * jnp.abs(jnp.diff(us, 2, axis=0)).max(0)
-    if equation.shapes.l:  # There the bend is W's, which the field follows as far as dw tells.
+    unknown = jnp.zeros_like(us[0])
+    if equation.shapes.l:  # The field follows W as far as dw tells, so W's own bend is no error.
         z = equation.with_z(t, jax.tree.map(lambda a: a[0], first).within(task, times[1]), x[None])[1][0]
-        fine = position * (increments / steps) % 1
-        bridge = _NORMAL * jnp.sqrt(fine * (1 - fine) * equation.horizon / increments)
-        bend = bridge * length(equation.g(t, x, us[1], z)) + bend * task.h**0.5 / equation.horizon**0.5
-    return jnp.where(position < steps, jnp.asarray(error_from(gaps, field=False)) + bend, 0)
+        g, fine = equation.g(t, x, us[1], z), position * (increments / steps) % 1
+        us += jnp.cumsum(jnp.pad(task.dw, ((1, 0), (0, 0))), 0)[times] @ g.T
+        unknown = _NORMAL * jnp.sqrt(fine * (1 - fine) * equation.horizon / increments) * length(g)
+    # Where the data jump in time, u may make all of its change at any one place in the step.
+    share = (
+        jnp.minimum(_STEEP * part * (1 - part), 1) if task.breaks and timed(equation) else part * (1 - part)
+    )
+    bend = share * jnp.abs(jnp.diff(us, 2, axis=0)).max(0)
+    return jnp.where(position < steps, error_from(gaps, field=False) + bend + unknown, 0)

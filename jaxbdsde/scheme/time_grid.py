@@ -9,8 +9,9 @@ from jaxtyping import Array, Bool, Float, Int
 Marks = Int[Array | np.ndarray, " times"]  # The piece that starts at each time of a uniform grid.
 
 APART = 2e-6  # Of the horizon. A break that is nearer than this to another edge is that edge.
-# W is not known at a break. A second solve puts it so many standard deviations off its chord.
-_OFF_CHORD = 2.0
+# W is not known at a break. A second solve puts it so many standard deviations off its chord, and the gap
+# that this makes counts about twice in the error.
+_OFF_CHORD = 1.0
 
 
 class TimeGrid(NamedTuple):

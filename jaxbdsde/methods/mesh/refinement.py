@@ -113,7 +113,9 @@ class Refinement:
                     self._tried.add(tried)
                 if better is not None:
                     return better
-        cells = self._more_cells(trial, parts.cells / goal) if parts.cells > goal else None
+        # A wider region that these cells could not bear needs more of them too.
+        of_mesh = max(parts.cells, parts.region if self._is_cheap(trial) else 0)
+        cells = self._more_cells(trial, of_mesh / goal if goal else np.inf) if of_mesh > goal else None
         excess = parts.steps / (goal * (_NOISY if self._noisy else 1)) if goal else np.inf
         finer = self._timings > 0 and excess > 1 and bool(cells or self._is_cheap(trial))
         finer &= not (trial.is_lost and parts.cells > parts.steps)
@@ -122,8 +124,10 @@ class Refinement:
             return None
         if finer:
             self._timings = self._timings - 1 if better.error < trial.error / 2 else 0
-        # What was measured on a mesh that was lost says nothing of the next.
-        self._parts = _Parts(0, 0, 0) if trial.is_lost else parts._replace(steps=0 if finer else parts.steps)
+        if cells:  # What was measured on a mesh that was lost says nothing of the next.
+            self._parts = (
+                _Parts(0, 0, 0) if trial.is_lost else parts._replace(steps=0 if finer else parts.steps)
+            )
         return better if cells or better.error < trial.error else None
 
     def _size(self, trial: Trial, gaps: np.ndarray, statistics: np.ndarray) -> float:
@@ -201,13 +205,10 @@ class Refinement:
 
         A region that has lost sight of the large data might agree with itself on a wrong answer.
         """
-        others = filter(None, (self._reaching(trial, _STRETCH**-power) for power in (1, 2, 3)))
-        sound = [
-            t
-            for t in others
-            if not t.is_lost and np.abs(t.estimate.evidence.us).max() > _SURGE * t.estimate.size
-        ]
-        return min(sound, key=lambda other: other.doubt, default=None)
+        for other in filter(None, (self._reaching(trial, _STRETCH**-power) for power in (1, 2, 3))):
+            if not other.is_lost and np.abs(other.estimate.evidence.us).max() > _SURGE * other.estimate.size:
+                return other
+        return None
 
     def _placed(self, trial: Trial) -> Trial | None:
         """The indicator picks among the rounds: the least of their errors would be too small by chance."""

@@ -71,6 +71,14 @@ def test_an_answer_of_zero_is_no_cause_for_a_warning():
         assert abs(solution.y0) <= solution.error < 1e-4 and not solution.status.warnings
 
 
+def test_the_steps_are_named_after_finer_substeps_did_not_help():
+    problem = brownian(
+        lambda x, p: 0.1, drift=lambda t, x, p: 1.0, driver=lambda t, x, y, z, p: 6 * y * (1 - y)
+    )
+    with pytest.warns(bd.SolveWarning, match="above 1%.*take more steps"):
+        bd.solve(problem, 0.0, key=KEY, steps=3)
+
+
 def test_too_few_steps_are_named_and_check_turns_it_all_off(float64):
     problem = brownian(lambda x, p: 0.1, driver=lambda t, x, y, z, p: 6 * y * (1 - y))
     with pytest.warns(bd.SolveWarning, match="above 1%.*take more steps"):
