@@ -21,12 +21,13 @@ from jaxbdsde.model import checks
 from jaxbdsde.model.domains import Ball, Box, bounding_box
 from jaxbdsde.model.equation import Value
 from jaxbdsde.model.geometry import Point
+from jaxbdsde.model.intervals import student
 from jaxbdsde.model.problem import Problem
 from jaxbdsde.model.solution import Settings
 from jaxbdsde.model.status import Status, raise_or_warn
 from jaxbdsde.runtime.adaptation import adapted
 from jaxbdsde.runtime.job import prepare
-from jaxbdsde.runtime.pooling import standard_deviation, student
+from jaxbdsde.runtime.pooling import standard_deviation
 from jaxbdsde.typing import IncrementsLike, PointLike, ProgressCallback, ScalarLike
 
 _Z_DERIVATIVE = "`Field.z` is a derivative of u, and has none of its own: take a central difference of it"
@@ -130,13 +131,15 @@ def solve_field(
     )
     job, outcome = adapted(job, progress)
     raise_or_warn(outcome.status, throw)
-    levels, (fits, second_fits) = jnp.cumsum(jnp.pad(job.fine_dw, ((1, 0), (0, 0))), 0), outcome.result
+    levels, fits = jnp.cumsum(jnp.pad(job.fine_dw, ((1, 0), (0, 0))), 0), outcome.result
     check = (
         None
         if outcome.estimate is None
-        else (second_fits, outcome.estimate.rest + jnp.asarray(outcome.sampling))
+        else (fits.second, outcome.estimate.rest + jnp.asarray(outcome.sampling))
     )
-    return Field(outcome.status, job.task, fits, levels, jax.random.key_data(job.key), job.settings, check)
+    return Field(
+        outcome.status, job.task, fits.first, levels, jax.random.key_data(job.key), job.settings, check
+    )
 
 
 def _region(problem: Problem, region: Any) -> Box | Ball:

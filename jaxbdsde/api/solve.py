@@ -67,6 +67,6 @@ def solve(
         batch=batch,
         memory=memory,
     )
-    outcome = adapted(job, progress)[1]
-    raise_or_warn(outcome.status, throw)
-    return outcome.solution
+    solution: Solution = adapted(job, progress)[1].result
+    raise_or_warn(solution.status, throw)
+    return solution

@@ -72,8 +72,9 @@ def solve_to_tolerance(
         devices=devices,
         max_seconds=max_seconds,
     )
-    raise_or_warn(outcome.status, throw)
-    return outcome.solution
+    solution: Solution = outcome.result
+    raise_or_warn(solution.status, throw)
+    return solution
 
 
 def to_tolerance(

@@ -2,6 +2,7 @@
 
 import enum
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +23,8 @@ class Work(enum.Enum):
 
 
 _ALWAYS = {"xla_llvm_disable_expensive_passes": True, "xla_cpu_prefer_vector_width": 512}
+# Parts are compiled side by side. Each one beyond the cores only adds its overhead.
+_PARTS = {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8)}
 _OPTIONS: dict[Work, dict[str, Any]] = {
     Work.LONG_LOOPS: _ALWAYS,
     Work.SHORT_LOOPS: _ALWAYS | {"xla_cpu_use_fusion_emitters": False},
@@ -30,9 +33,9 @@ _OPTIONS: dict[Work, dict[str, Any]] = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_backend_optimization_level": 1,
         "xla_cpu_prefer_vector_width": 128,
-        "xla_cpu_parallel_codegen_split_count": 8,
-    },
-    Work.NOTHING: {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
+    }
+    | _PARTS,
+    Work.NOTHING: {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False} | _PARTS,
 }
 
 

@@ -3,12 +3,15 @@
 Tracing keeps one core busy and leaves the others idle, so this takes a fifth off the first call.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable, Hashable
+import gc
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxbdsde.jax_tools.compilation import Work, is_transformed, options_for
 
@@ -32,12 +35,19 @@ def can_pipeline(device: Any, inputs: Any) -> bool:
 def pipelined(stage: Stage, works: tuple[Work, ...], static: tuple[Hashable, ...], inputs: Any) -> Any:
     """The result of the last stage. There is one for each of the `works`."""
     leaves, structure = jax.tree.flatten(inputs)
-    types, x64 = tuple(map(jax.typeof, leaves)), jax.dtypes.canonicalize_dtype(float)
+    types, x64 = tuple(map(_type_of, leaves)), jax.dtypes.canonicalize_dtype(float)
     programs, result = _compiled(stage, works, static, structure, types, x64)
     state: list[Any] = []
     for program in programs:
         state = program(leaves, state)
     return jax.tree.unflatten(result, state)
+
+
+def _type_of(leaf: Any) -> Hashable:
+    if isinstance(leaf, np.ndarray):  # Most are, and `jax.typeof` takes ten times as long.
+        return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False
+    known = jax.typeof(leaf)
+    return known.shape, known.dtype, known.weak_type
 
 
 @functools.lru_cache(maxsize=256)
@@ -57,12 +67,24 @@ def _compiled(
         structures.append(jax.tree.structure(found))
         return jax.tree.leaves(found)
 
-    shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in types]
+    shapes = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
     state: Any = []
-    with ThreadPoolExecutor(len(works)) as pool:
+    with ThreadPoolExecutor(len(works)) as pool, _no_collections():
         pending = []
         for number, work in enumerate(works):
             traced = jax.jit(functools.partial(flat, number)).trace(shapes, state)
             pending.append(pool.submit(traced.lower().compile, compiler_options=options_for(work)))
             state = traced.out_info
         return [future.result() for future in pending], structures[-1]
+
+
+@contextlib.contextmanager
+def _no_collections() -> Iterator[None]:
+    """A trace makes many objects and frees few, so Python's collector would spend a tenth of it in vain."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

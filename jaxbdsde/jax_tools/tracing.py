@@ -19,7 +19,7 @@ from jaxtyping import Array
 
 from jaxbdsde.jax_tools.fingerprint import fingerprint
 from jaxbdsde.jax_tools.lapack import with_factorisations_in_turn
-from jaxbdsde.jax_tools.module import Module
+from jaxbdsde.jax_tools.module import Plain
 from jaxbdsde.jax_tools.purity import state_of
 from jaxbdsde.jax_tools.rewriting import replaced
 
@@ -43,7 +43,7 @@ class Code:
 _Trace = tuple[Code, list[Any], tuple[bool, ...]]  # With its constants, and which parameters it reads.
 
 
-class Traced(Module):
+class Traced(Plain):
     """A function of arrays, with its parameters bound. Arguments are reshaped to those it was traced on."""
 
     constants: list[Any]

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxbdsde.jax_tools.compilation import Work
 from jaxbdsde.jax_tools.derivatives import stop_gradient
-from jaxbdsde.jax_tools.module import Module
+from jaxbdsde.jax_tools.module import Module, Plain
 from jaxbdsde.jax_tools.sample import Sample
 from jaxbdsde.methods.hints import EquationHints
 from jaxbdsde.model.equation import Equation, Value
@@ -30,7 +30,7 @@ from jaxbdsde.scheme.events import BREAKS
 CACHED_NUMBERS = 2**19
 
 
-class Task(Module):
+class Task(Plain):
     """All that one run needs but its key."""
 
     equation: Equation
@@ -68,7 +68,7 @@ class ResidualEstimate(eqx.Module):
     second_order: Float[Array, " k"]  # The likely size of the error of second order, which remains.
 
 
-class ErrorEstimate(eqx.Module):
+class ErrorEstimate(Plain):
     """What one run knows of its error, from a second solve with half the steps."""
 
     gaps: Float[Array, "values k"]  # Between the two solves, in y0 and in values that err as much as it does.
@@ -149,7 +149,7 @@ class Method(Module):
         """Into how many parts to split a step over which `dw` has this many increments."""
         return 1
 
-    def stages(self) -> list[tuple[Work, Callable[[Task, Any], Any]]]:
+    def stages(self, task: Task) -> list[tuple[Work, Callable[[Task, Any], Any]]]:
         """If it samples nothing: its run in parts, each of which takes what the one before gave."""
         return []
 

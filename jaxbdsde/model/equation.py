@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbdsde.jax_tools.derivatives import with_gradient
-from jaxbdsde.jax_tools.module import Module
+from jaxbdsde.jax_tools.module import Plain
 from jaxbdsde.jax_tools.tracing import Shape, Traced, as_array, trace
 from jaxbdsde.model import checks
 from jaxbdsde.model.diffusion import Sigma, times_sigma
@@ -48,7 +48,7 @@ class Shapes:
         return 0 if self.w is None else math.prod(self.w)
 
 
-class Equation(Module):
+class Equation(Plain):
     """The coefficients b, sigma, f, g and Phi at one point."""
 
     horizon: Array

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxbdsde.jax_tools.fusion import least, total
-from jaxbdsde.jax_tools.module import Module
+from jaxbdsde.jax_tools.module import Module, Plain
 from jaxbdsde.jax_tools.tracing import Traced, as_array
 from jaxbdsde.model import checks
 from jaxbdsde.model.diffusion import Sigma, amplitudes, length, sigma_times, times_sigma
@@ -104,7 +104,7 @@ class Surface(Part):
         return jnp.where(pick, x - jnp.clip(level / size, -max_move, max_move) * (normal / size), x)
 
 
-class Geometry(Module):
+class Geometry(Plain):
     """The intersection of its parts; the whole space if it has none."""
 
     parts: tuple[Part, ...]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxbdsde.jax_tools import draws
-from jaxbdsde.jax_tools.module import Module
+from jaxbdsde.jax_tools.module import Plain
 from jaxbdsde.jax_tools.sample import where_rows
 from jaxbdsde.model.diffusion import length
 from jaxbdsde.model.geometry import Geometry, Point
@@ -16,7 +16,7 @@ from jaxbdsde.model.geometry import Geometry, Point
 _INTERIOR_TRIES = 4096  # They find a domain that fills a thousandth of the region, 98 times in 100.
 
 
-class Region(Module):
+class Region(Plain):
     """A centre, and the reach from it along each axis."""
 
     center: Point

@@ -136,6 +136,11 @@ def flag(bit: enum.IntFlag, raised: Any) -> Int[Array, ""]:
     return jnp.where(jnp.any(raised), int(bit), 0).astype(jnp.int32)
 
 
+def without(status: Status, flags: int) -> Status:
+    """With these warnings taken off. It works on the host, where it needs no compilation."""
+    return Status(status.code, status.step, np.asarray(status.concerns) & np.int32(~int(flags)))  # type: ignore[arg-type]
+
+
 def failed_at(failure: Failure, bad: Bool[Array, " steps"], flags: Any = 0) -> Status:
     """The status of a pass that was non-finite at the steps `bad`. A backward pass meets the last first."""
     step = len(bad) - 1 - jnp.argmax(bad[::-1]) if failure == Failure.BACKWARD else jnp.argmax(bad)
@@ -153,8 +158,8 @@ def merge(*statuses: Status) -> Status:
 
 def raise_or_warn(status: Status, throw: bool) -> None:
     """Raise a failure and emit the warnings, unless the status is being traced."""
-    code = checks.concrete(status.code)
-    if code is None or checks.concrete(status.concerns) is None:
+    code, concerns = checks.concrete(status.code), checks.concrete(status.concerns)
+    if code is None or concerns is None or not (code.any() or concerns.any()):
         return
     if throw and code.any():
         raise SolveError(status.message)

@@ -12,7 +12,7 @@ from jaxbdsde.methods.bridge_milstein import BridgeMilstein
 from jaxbdsde.methods.mesh.refinement import GOALS, Refinement, Trial
 from jaxbdsde.methods.mesh.solver import MeshSolver
 from jaxbdsde.methods.paths.solver import PathsSolver
-from jaxbdsde.model.status import Failure, WarningFlag
+from jaxbdsde.model.status import Failure, WarningFlag, without
 from jaxbdsde.regression.adaptive import Adaptive
 from jaxbdsde.runtime.execution import execute
 from jaxbdsde.runtime.job import Job
@@ -36,12 +36,12 @@ def adapted(job: Job, progress: ProgressCallback | None = None) -> tuple[Job, Ou
     """The job that gave the best result, and that result. Under `grad` alone the values are still known."""
     job = without_needless_breaks(job)
     outcome = outcome_of(job, progress)
-    if not isinstance(job.method, MeshSolver) or (known := _known((outcome.error, outcome.status))) is None:
+    if not isinstance(job.method, MeshSolver) or outcome.error is None:
         return job, outcome
-    warned = bool(known[1].concerns & WarningFlag.LARGE_ERROR)
-    if known[0] is None or known[1].code not in (Failure.NONE, Failure.BACKWARD):
+    status = _known(outcome.status)
+    if status is None or int(status.code) not in (Failure.NONE, Failure.BACKWARD):
         return job, outcome
-    if not (job.method.free_knots or warned):
+    if not (job.method.free_knots or int(status.concerns) & WarningFlag.LARGE_ERROR):
         return job, outcome
     rtol = GOALS.get(job.task.equation.shapes.d, max(GOALS.values()))
     best, cause = refined(
@@ -50,7 +50,8 @@ def adapted(job: Job, progress: ProgressCallback | None = None) -> tuple[Job, Ou
     if best.solver is not job.method:
         job = with_solver(job, best.solver)
         outcome = outcome_of(job) if _is_traced(job) else best.outcome
-    if not _known(outcome.status.concerns) & WarningFlag.LARGE_ERROR:
+        status = _known(outcome.status)
+    if not int(status.concerns) & WarningFlag.LARGE_ERROR:
         return job, outcome
     if cause is WarningFlag.ERROR_OF_BASIS and (other := _along_paths(job, outcome)):
         return other
@@ -95,10 +96,9 @@ def refined(
 
 
 def with_flags(outcome: Outcome, flags: int, instead_of: int = 0) -> Outcome:
-    concerns = np.int32(_known(outcome.status.concerns) & ~int(instead_of) | int(flags))
-    return dataclasses.replace(
-        outcome, status=dataclasses.replace(outcome.status, concerns=jax.device_put(concerns))
-    )
+    concerns = without(_known(outcome.status), instead_of).concerns | np.int32(flags)
+    status = dataclasses.replace(outcome.status, concerns=jax.device_put(concerns))
+    return dataclasses.replace(outcome, result=dataclasses.replace(outcome.result, status=status))
 
 
 def _trial(solver: Any, outcome: Outcome) -> Trial:

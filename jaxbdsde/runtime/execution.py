@@ -34,6 +34,7 @@ Finish = Callable[[Run, Array], Any]  # Of the stacked runs and the horizon.
 
 _RUN_AXIS = "runs"
 _PROGRESS_REPORTS = 20
+_NO_KEY: Any = np.zeros(2, np.uint32)
 
 
 def execute(job: Job, progress: ProgressCallback | None = None, finish: Finish | None = None) -> Any:
@@ -43,7 +44,7 @@ def execute(job: Job, progress: ProgressCallback | None = None, finish: Finish |
     `finish` is compiled with the runs if they are made in one go, so it must be hashable.
     """
     plan, runs = job.plan, job.settings.runs if job.method.samples else 1
-    inputs = (job.method, job.task, jax.random.key_data(job.key))
+    inputs = (job.method, job.task, jax.random.key_data(job.key) if job.method.samples else _NO_KEY)
     if are_staged(inputs):
         inputs = (job.method, dataclasses.replace(job.task, staged=True), inputs[2])
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(inputs))
@@ -70,14 +71,14 @@ def execute(job: Job, progress: ProgressCallback | None = None, finish: Finish |
 
 
 def _at_once(plan: Plan, runs: int, finish: Finish | None, inputs: tuple[Method, Task, Array]) -> Any:
-    works, device = tuple(work for work, _ in inputs[0].stages()), plan.devices and plan.devices[0]
+    works, device = tuple(work for work, _ in inputs[0].stages(inputs[1])), plan.devices and plan.devices[0]
     if works and can_pipeline(device, inputs[:2]):
         return pipelined(_stage, works, (finish,), inputs[:2])
     return _compiled(plan, runs, finish, *inputs, np.int32(0))
 
 
 def _stage(finish: Finish | None, number: int, inputs: tuple[Method, Task], state: Any) -> Any:
-    task, stages = inputs[1], inputs[0].stages()
+    task, stages = inputs[1], inputs[0].stages(inputs[1])
     with jax.default_matmul_precision("highest"):
         state = stages[number][1](task, state)
         if number + 1 < len(stages):

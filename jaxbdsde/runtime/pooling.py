@@ -4,16 +4,17 @@ import dataclasses
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbdsde.jax_tools.derivatives import stop_gradient, tangent_only
-from jaxbdsde.methods.base import ErrorEstimate, Run
+from jaxbdsde.jax_tools.module import Plain
+from jaxbdsde.methods.base import ErrorEstimate, FittedField, Run
 from jaxbdsde.methods.gaps import error_from
 from jaxbdsde.model.equation import Shapes
+from jaxbdsde.model.intervals import student
 from jaxbdsde.model.solution import Settings, Solution
 from jaxbdsde.model.status import Failure, Status, WarningFlag, flag, merge
 
@@ -31,19 +32,26 @@ _CAUSES = [
 ]
 
 
-class Outcome(eqx.Module):
+class FieldFits(Plain):
+    """Those of the solve, and of the one that checks it."""
+
+    first: FittedField | None
+    second: FittedField | None
+    status: Status
+
+
+class Outcome(Plain):
     """The pooled runs. The last three are None if the method estimates no error."""
 
-    result: Any  # A `Solution`, or the fits of a field's first and second solve.
-    status: Status
+    result: Any  # A `Solution` or a `FieldFits`.
     answer: Array  # The size of what was asked for.
     error: Float[Array, " k"] | None
     sampling: Float[Array, " k"] | None  # That part of it.
     estimate: ErrorEstimate | None
 
     @property
-    def solution(self) -> Solution:
-        return dataclasses.replace(self.result, status=self.status)
+    def status(self) -> Status:
+        return self.result.status  # type: ignore[no-any-return]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,14 +65,14 @@ class Summary:
     field: bool
 
     def __call__(self, runs: Run, horizon: Array) -> Outcome:
-        result: Any = runs.fits, runs.second_fits
         if self.field:
             status, answer = _field_status(runs, self.forward_time, self.settings.steps), _scale_of(runs)
+            result: Any = FieldFits(runs.fits, runs.second_fits, status)
         else:
             result = _summarise(runs, horizon, self.shapes, self.forward_time, self.settings, self.sampled)
             status, answer = result.status, jnp.abs(stop_gradient(result.y0)).max()
         if runs.estimate is None:
-            return Outcome(result, status, answer, None, None, None)
+            return Outcome(result, answer, None, None, None)
         estimate = jax.tree.map(lambda a: a.mean(0) if len(a) > 1 else a[0], stop_gradient(runs.estimate))
         answer = estimate.size if self.field else answer
         sampling, bias = self._sampling(runs, result), error_from(estimate.gaps, self.field)
@@ -78,10 +86,12 @@ class Summary:
         if self.sampled:
             parts = jnp.stack([sampling.max(), bias.max(), estimate.rest.max()])
             flags = jnp.where(large, jnp.asarray(_CAUSES, jnp.int32)[jnp.argmax(parts)], 0)
-        status = dataclasses.replace(status, concerns=status.concerns | flags)
+        result = dataclasses.replace(
+            result, status=dataclasses.replace(status, concerns=status.concerns | flags)
+        )
         if not self.field:
             result = dataclasses.replace(result, error=error.reshape(self.shapes.y))
-        return Outcome(result, status, answer, error, sampling, estimate)
+        return Outcome(result, answer, error, sampling, estimate)
 
     def _sampling(self, runs: Run, result: Any) -> Float[Array, " k"]:
         if runs.residuals is None:
@@ -90,13 +100,6 @@ class Summary:
         if self.field or self.settings.runs == 1:
             return of_last_pass
         return student(self.settings.runs) * stop_gradient(result.stderr).ravel()
-
-
-def student(runs: float) -> float:
-    """The half-width of a 95% interval for the mean of so many runs, in standard errors."""
-    from scipy.special import stdtrit  # It takes a fifth of a second, which a mesh need not wait for.
-
-    return float(stdtrit(min(runs, 1e9) - 1, 0.975))
 
 
 def _summarise(

@@ -11,11 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
-from scipy.special import stdtrit
 
 from jaxbdsde.cli.errors import InputError, RunError, first_line, printable, say
 from jaxbdsde.cli.results.document import FORMAT, Record, is_unsampled
 from jaxbdsde.cli.results.tables import labels
+from jaxbdsde.model.intervals import student
 
 _CONFIDENCE = ", with 95% confidence"
 _MOST_CURVES = 10  # as many as there are colours
@@ -117,10 +117,9 @@ def _legend(panel: Axes) -> None:
             text.set(**_PLAIN)
 
 
-def _student(record: Record) -> float:
-    """The half-width of a 95% interval, in standard errors."""
-    count = record["samples"]["count"] if "samples" in record else record["settings"]["runs"]
-    return float(stdtrit(max(count - 1, 1), 0.975))
+def _count(record: Record) -> int:
+    """Of the values behind a mean."""
+    return int(record["samples"]["count"] if "samples" in record else record["settings"]["runs"])
 
 
 def _has_band(record: Record) -> bool:
@@ -131,7 +130,7 @@ def _has_band(record: Record) -> bool:
 def _half_width(record: Record, index: int) -> float:
     if record["error"] is not None:
         return float(_component(record, np.broadcast_to(record["error"], np.shape(record["y0"])), index))
-    return _student(record) * float(_component(record, record["stderr"], index))
+    return student(_count(record)) * float(_component(record, record["stderr"], index))
 
 
 def _sweep(records: list[Record]) -> Figure:
@@ -181,12 +180,9 @@ def _time(records: list[Record]) -> Figure:
     figure, panels = _panels(records)
     for index, (name, panel) in enumerate(panels):
         for number, record in enumerate(records):
-            count = record["samples"]["count"] if "samples" in record else record["settings"]["runs"]
-            mean = _component(record, record["mean_y"], index)
-            half = _student(record) * _component(record, record["std_y"], index) / np.sqrt(count)
-            if (
-                record["error"] is not None and "samples" not in record
-            ):  # The mean of Y errs about as y0 does.
+            count, mean = _count(record), _component(record, record["mean_y"], index)
+            half = student(count) * _component(record, record["std_y"], index) / np.sqrt(count)
+            if record["error"] is not None and "samples" not in record:  # It errs about as y0 does.
                 half = np.fmax(half, _half_width(record, index))
             panel.plot(record["ts"], mean, color=f"C{number}", linewidth=1.2, label=_label(record))
             panel.fill_between(

@@ -15,7 +15,7 @@ from jaxbdsde.cli.config.builder import blamed
 from jaxbdsde.cli.config.case import Case
 from jaxbdsde.cli.results.document import Record, plain
 from jaxbdsde.cli.solving import gradient, slices, values
-from jaxbdsde.model.status import ANY_LARGE_ERROR, Status, WarningFlag
+from jaxbdsde.model.status import ANY_LARGE_ERROR, Status, WarningFlag, without
 from jaxbdsde.runtime.adaptation import adapted
 from jaxbdsde.runtime.job import Job, prepare
 from jaxbdsde.runtime.pooling import LARGE_ERROR
@@ -41,9 +41,9 @@ class CaseSolver:
             )
             raise case.source.error("solver.rtol", message)
         dw = None if spec.noise is None else np.zeros(case.dw_shape)
-        options = {key: value for key, value in case.options.items() if key not in _OF_TOLERANCE}
+        options = {key: value for key, value in self._options().items() if key != "throw"}
         with blamed(case.source, "solver"):
-            job = prepare(case.problem, case.x0, key=self.key, dw=dw, devices=devices, **options)
+            job = prepare(case.problem, case.x0, dw=dw, **options)
         self.settings, self.has_paths = job.settings, job.method.samples
         self._check_reference()
         if spec.solver.gradient:
@@ -51,7 +51,7 @@ class CaseSolver:
         if spec.field is not None:
             with blamed(case.source, "field"):
                 region = slices.region(case)[0]
-                job = prepare(case.problem, region, key=self.key, dw=dw, devices=devices, **options)
+                job = prepare(case.problem, region, dw=dw, **options)
             self.field_basis = job.method.basis
 
     @property
@@ -107,12 +107,12 @@ class CaseSolver:
             job, outcome = to_tolerance(
                 case.problem, case.x0, key=self.key, dw=case.dw, devices=self.devices, **case.options
             )
-            solution, options, statuses = outcome.solution, self._options(job), [outcome.status]
+            solution, options, statuses = outcome.result, self._options(job), [outcome.status]
             record = values.of_solution(solution)
             if case.spec.solver.gradient and solution.status.ok:
                 derivatives, again = self._one_path(case.dw, options)
                 record |= values.of_derivatives(derivatives, values.mean_over_runs)
-                statuses.append(_without(again.status, ANY_LARGE_ERROR))
+                statuses.append(without(again.status, ANY_LARGE_ERROR))
         elif self.samples is None:
             derivatives, solution = self._one_path(case.dw, options, progress=progress)
             record = values.of_solution(solution) | values.of_derivatives(derivatives, values.mean_over_runs)
@@ -148,7 +148,7 @@ class CaseSolver:
         case = self.case
         derivatives, solution = self._many_paths(options, progress)
         if not _has_large_errors(solution):
-            return derivatives, solution, _without(solution.status, ANY_LARGE_ERROR)
+            return derivatives, solution, without(solution.status, ANY_LARGE_ERROR)
         if self.has_paths or case.dw is None:
             return derivatives, solution, solution.status
         given = {key: value for key, value in options.items() if key != "throw"}
@@ -156,7 +156,7 @@ class CaseSolver:
         job, outcome = adapted(first)
         if job.method is not first.method and not job.method.samples:
             derivatives, solution = self._many_paths(options | {"method": job.method}, progress)
-        status = _without(solution.status, ANY_LARGE_ERROR)
+        status = without(solution.status, ANY_LARGE_ERROR)
         cause = int(outcome.status.concerns) & ANY_LARGE_ERROR or WarningFlag.ERROR_OF_NOISE
         return (
             derivatives,
@@ -198,10 +198,6 @@ def _has_large_errors(batch: bd.Solution) -> bool:
     if batch.error is None or not np.any(batch.status.concerns & ANY_LARGE_ERROR):
         return False
     return bool(np.max(np.mean(batch.error, 0)) > LARGE_ERROR * np.max(np.mean(np.abs(batch.y0), 0)))
-
-
-def _without(status: Status, flags: int) -> Status:
-    return dataclasses.replace(status, concerns=status.concerns & ~flags)
 
 
 def _on_this_host(array: Any) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxbdsde as bd
 from jaxbdsde.cli.results.document import Record
-from jaxbdsde.runtime.pooling import student
+from jaxbdsde.model.intervals import student
 
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _VALUES = ["y0", "error", "stderr", "std", "z0", "exit_probability", "mean_exit_time"]

@@ -41,7 +41,7 @@ from jaxbdsde.model.status import Failure, Status
 from jaxbdsde.regression.b_splines import BSplines
 from jaxbdsde.regression.base import BasisContext, BatchFunction, Points
 from jaxbdsde.regression.splines import Splines
-from jaxbdsde.scheme.events import BREAKS, Events, find_events, most_breaks
+from jaxbdsde.scheme.events import BREAKS, Events, find_events, most_breaks, timed
 from jaxbdsde.scheme.generator import varies_in_time
 from jaxbdsde.scheme.time_grid import Marks, TimeGrid, first_grid, second_grid
 
@@ -149,8 +149,14 @@ class MeshSolver(Method):
         on_grid = 8 * self._points(equation) * (s.k * (s.d + s.l + s.k) + 16)
         return Footprint(matrices + cut + on_grid + (1 + self.check) * (3 * s.k + 2) * pieces * n, 0, 0)
 
-    def stages(self) -> list[tuple[Work, Callable[[Task, Any], Any]]]:
-        return [(self.work, self._layout), (self.work, self._sweeps), (Work.NOTHING, self._results)]
+    def stages(self, task: Task) -> list[tuple[Work, Callable[[Task, Any], Any]]]:
+        # Off a line the steps take so long that a slow layout does not show, unless it looks for events.
+        slight = task.equation.shapes.d > 1 and not (task.breaks and timed(task.equation))
+        return [
+            (Work.NOTHING if slight else self.work, self._layout),
+            (self.work, self._sweeps),
+            (Work.NOTHING, self._results),
+        ]
 
     def run(self, task: Task, shared: None, key: Array) -> Run:
         return self._results(task, self._sweeps(task, self._layout(task, None)))

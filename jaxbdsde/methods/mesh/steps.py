@@ -46,7 +46,7 @@ class Piece(NamedTuple):
 
     t: Array  # The midpoint.
     share: Array | None  # Of a whole step.
-    built: Any  # Its `LinearStep`, the number of its lender, or None.
+    built: Any  # Its `LinearStep`, the sources of one, the number of its lender, or None.
 
 
 class LinearStep(NamedTuple):
@@ -83,6 +83,9 @@ class LinearSteps:
         self.items = pieces = Piece(grid.middles, grid.shares, None)
         if not varies_in_time(equation):
             self.fixed = self._built(dense, Piece(grid.middles[0], None, None))
+            if self.fixed.rise is not None and count * space.closed.points.shape[1] <= _AT_ONCE:
+                sources = jax.vmap(functools.partial(self._sources, self.fixed.penalty))
+                self.items = pieces._replace(built=sources(pieces))
         elif lenders is not None and lenders < count:
             chosen, needed, assigned = choose_lenders(space, equation, grid, lenders)
             # A borrower's step is of second order whatever it borrows, so that needs no derivative.
@@ -105,9 +108,9 @@ class LinearSteps:
             return self._with_source(*self._borrowed(piece), piece)
         if self.fixed is None:
             return piece.built or self._built(False, piece)
-        step = (
-            self._with_source(*self.fixed[:2], piece) if self.equation.reads("boundary", "t") else self.fixed
-        )
+        step = self.fixed
+        if step.rise is not None:
+            step = LinearStep(*step[:2], *piece.built or self._sources(step.penalty, piece))
         return (
             step if piece.share is None else step._replace(propagator=Shortened(step.propagator, piece.share))
         )
@@ -162,19 +165,22 @@ class LinearSteps:
         return Borrowed(lender, Partial(Form.apply, form), ratio), penalty
 
     def _with_source(self, propagator: Propagator, penalty: Penalty, piece: Piece) -> LinearStep:
+        return LinearStep(propagator, penalty, *self._sources(penalty, piece))
+
+    def _sources(self, penalty: Penalty, piece: Piece) -> tuple[Loads | None, Loads | None]:
         equation, t = self.equation, piece.t
         if not equation.geometry.parts:
-            return LinearStep(propagator, penalty, None, None)
+            return None, None
         if not equation.reads("boundary", "t"):
-            source = penalty.loads(self.space, functools.partial(equation.boundary, t))
-            return LinearStep(propagator, penalty, source, None)
+            return penalty.loads(self.space, functools.partial(equation.boundary, t)), None
 
         def line(x: Array) -> Array:
             """Through the data at the step's two Gauss points."""
             late, early = (equation.boundary(t + side * self.length(piece) / 12**0.5, x) for side in (1, -1))
             return jnp.concatenate([(early + late) / 2, (early - late) * 3**0.5])
 
-        return LinearStep(propagator, penalty, *jnp.split(penalty.loads(self.space, line), 2))
+        source, rise = jnp.split(penalty.loads(self.space, line), 2)
+        return source, rise
 
 
 def _times(matrix: Array, rows: Array) -> Array:

@@ -5,7 +5,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from jaxbdsde.jax_tools.module import Module
+from jaxbdsde.jax_tools.module import Plain
 
 # Few cells cannot afford the far tails. On the hard problems these gave a half to a tenth of the error of 1.
 _STRETCH = {1: 1.0, 2: 0.85, 3: 0.75}
@@ -14,7 +14,7 @@ _STRETCH = {1: 1.0, 2: 0.85, 3: 0.75}
 _LENDERS = {1: 32, 2: 16}
 
 
-class Tuning(Module):
+class Tuning(Plain):
     """A change of an array needs no new compilation."""
 
     places: Float[Array | np.ndarray, "d cells+1"]  # Of the knots, from 0 to 1 in the measure that suits X.
