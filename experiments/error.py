@@ -14,7 +14,7 @@ from jaxbdsde.cli import load
 from tests.oracles.random_problems import FAMILIES, family_of, random_problem
 
 HARD = sorted((ROOT / "experiments" / "hard").glob("*.toml"))
-FIRST_SEED = 3000  # The solver's constants were chosen on seeds below 150.
+FIRST_SEED = 5000  # The solver was tuned on seeds below 3300.
 ROUNDING = 2e-5  # A relative error below this may be all rounding, in float32.
 
 

@@ -170,7 +170,9 @@ def _covers(task: Task, t: Array, x: Point) -> Array:
 @with_isolated_products
 def _values(field: Field, t: Array, x: Point) -> tuple[Array, Array]:
     runs = _by_run(field, t, x).reshape(-1, *field._task.equation.shapes.y)
-    return runs.mean(0), standard_deviation(runs) / len(runs) ** 0.5 if field._fits.sampled else 0 * runs[0]
+    return runs.mean(0), standard_deviation(runs) / len(runs) ** 0.5 if field._fits.sampled else 0 * abs(
+        runs[0]
+    )
 
 
 @jax.jit

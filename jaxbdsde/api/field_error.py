@@ -17,6 +17,7 @@ from jaxbdsde.scheme.time_grid import shared_times
 # With noise the gap wanders, so it is read at so many times, up to this share of the time that is left.
 _TIMES, _AHEAD = 12, 0.5
 _NORMAL = 1.96
+_FIRST_STEPS = 0.02  # One step from data that jump, the error was up to a hundredth of the bend in time.
 _STEEP = 100  # Within a hundredth of a step of a time of the grid, u is taken to be as it is there.
 
 
@@ -28,8 +29,9 @@ def field_error(
     position, last = jnp.clip(t / task.h, 0, steps), len(shared) - 2
     count = _TIMES if equation.shapes.l else 2
     start = jnp.minimum(jnp.floor(position / 2), last)
-    stride = jnp.maximum(_AHEAD * (last - start) / count, 1) if equation.shapes.l else 1
-    later = jnp.minimum(start + stride * np.arange(count, dtype=t.dtype), last).astype(jnp.int32)
+    ahead = _AHEAD * (last - start) if equation.shapes.l else jnp.minimum(last - start, 1)
+    back = jnp.maximum(ahead / count, 1) * np.arange(count, dtype=t.dtype)
+    nearby = jnp.append(jnp.maximum(start + ahead - back, 0), start).astype(jnp.int32)
 
     def mean(fits: FittedField, n: Array, x: Point) -> Value:
         numbers = jnp.arange(len(jax.tree.leaves(fits)[0]))
@@ -41,7 +43,9 @@ def field_error(
         return mean(first, shared[n], x) - mean(second, n, x)
 
     around = jax.tree.map(lambda a: a[0], first).neighbours(task, x)
-    gaps = jnp.concatenate([jax.vmap(gap, (0, None))(later, x), jax.vmap(gap, (None, 0))(later[0], around)])
+    gaps = jnp.concatenate(
+        [jax.vmap(gap, (0, None))(nearby, x), jax.vmap(gap, (None, 0))(nearby[-1], around)]
+    )
 
     # Between the times of the grid u is a line, so its bend in time is an error too.
     n = jnp.minimum(jnp.floor(position), steps - 1)
@@ -55,9 +59,10 @@ def field_error(
         g, fine = equation.g(t, x, us[1], z), position * (increments / steps) % 1
         us += jnp.cumsum(jnp.pad(task.dw, ((1, 0), (0, 0))), 0)[times] @ g.T
         unknown = _NORMAL * jnp.sqrt(fine * (1 - fine) * equation.horizon / increments) * length(g)
-    # Where the data jump in time, u may make all of its change at any one place in the step.
-    share = (
-        jnp.minimum(_STEEP * part * (1 - part), 1) if task.breaks and timed(equation) else part * (1 - part)
-    )
+    # Where the data jump in time, u may make all of its change at any one place in the step. So it may next
+    # to terminal data that are rough, and the second solve has no time that near to them.
+    abrupt = (position > steps - 1) | bool(task.breaks and timed(equation))
+    share = jnp.where(abrupt, jnp.minimum(_STEEP * part * (1 - part), 1), part * (1 - part))
+    share = jnp.maximum(share, jnp.where(position > steps - 2, _FIRST_STEPS, 0))
     bend = share * jnp.abs(jnp.diff(us, 2, axis=0)).max(0)
     return jnp.where(position < steps, error_from(gaps, field=False) + bend + unknown, 0)

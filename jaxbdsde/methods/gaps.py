@@ -12,7 +12,7 @@ from jaxbdsde.model.diffusion import length
 
 # The largest gap is about the error of the coarser solve. That is as a rule two to five times the first's,
 # but can be less where the data are rough. `python -m experiments error` measures how this factor holds.
-_SAFETY = 1.25
+_SAFETY = 1.5
 # At order p the spread of the gap is sqrt(4^p - 1) times that of the error. One noise has p = 1, or 3 / 4
 # if it does not vanish on the boundary. Several may have 1 / 2. The error is taken as two of its spreads.
 _ONE_NOISE, _SEVERAL = 2 / (4**0.75 - 1) ** 0.5, 2.0

@@ -120,7 +120,7 @@ def _summarise(
     alive = jnp.where(status.ok, 1, jnp.nan).astype(y0.dtype)  # As a factor, it spoils derivatives too.
     y0 = alive * y0.reshape(-1, *shapes.y)
     mean_y = (mean_y[:, ::-1] if forward_time else mean_y).reshape(*mean_y.shape[:2], *shapes.y)
-    scatter = standard_deviation if sampled else lambda values: 0 * values[0]
+    scatter = standard_deviation if sampled else lambda values: 0 * abs(values[0])
     statistics = {
         "mean_y": mean_y.mean(0),
         "std_y": scatter(mean_y),

@@ -2,7 +2,7 @@
 
 Two solves that both step over an event agree, so no comparison shows it. Instead each function that reads
 t is sampled on a fine grid of times, at a few states. Bisection then places each jump to rounding, and the
-breaks that are left over go where the data bend too fast for a step.
+breaks that are left over go where the data bend too fast for a step, or are far above their mean size.
 """
 
 import math
@@ -20,11 +20,13 @@ from jaxbdsde.model.diffusion import amplitudes
 from jaxbdsde.model.equation import Equation
 from jaxbdsde.model.geometry import Point
 from jaxbdsde.model.region import Region
+from jaxbdsde.scheme.time_grid import Loudness
 
 BREAKS = 32  # By default, beside the problem's own `jump_times`.
 
 _TIMES = 2048  # So two samples fall in an event that lasts a thousandth of the horizon.
 _BISECTIONS = 13  # To the rounding of float32.
+_ROUNDINGS = 3  # Of a jump's time: in the user's function, in the bisection and in the grid.
 _STATES, _COMPONENTS = 32, 9  # A larger value, such as a big matrix, is summed in as many groups.
 _AT_ONCE = 2**22  # Entries of the functions' values.
 _REACH = 6.0  # Of a ray from x0, in spreads of X. States lie on its first half.
@@ -32,6 +34,7 @@ _REACH = 6.0  # Of a ray from x0, in spreads of X. States lie on its first half.
 _LEAST_JUMP = 1e-4  # Smaller ones drown in rounding.
 _PULSE = 5e-3  # The error of the midpoint rule over one step, from which there is a pulse.
 _PER_PIECE = 1e-7  # The error that is then aimed at for each piece, as far as the breaks last.
+_INTENSE = 3.0  # Where b, sigma^2 or f is above this, a step does the work of several.
 
 
 class Events(NamedTuple):
@@ -39,7 +42,7 @@ class Events(NamedTuple):
 
     jumps: Float[Array, " jumps"]
     pulses: Float[Array, " pulses"]
-    missed: Float[Array, ""]  # The relative error from the jumps for which no break was left.
+    missed: Float[Array, ""]  # The relative error from jumps that got no break, and from rounding the others.
 
     def breaks(self, every: int = 1) -> Float[Array, " breaks"]:
         """All the jumps, and every so many of the other breaks."""
@@ -89,14 +92,27 @@ def find_events(equation: Equation, region: Region, x0: Point, steps: int, count
     )
     is_jump = (gap > heights / 2) & (gap > _LEAST_JUMP)
     beside = is_jump[:, None] & (jnp.abs(where[:, None] + 0.5 - np.arange(_TIMES + 1)) < 1)
-    pulses = _pulses(jnp.where(beside.any(0), 0, bends), steps, count - is_jump.sum(), count)
+    smooth, left = jnp.where(beside.any(0), 0, bends), count - is_jump.sum()
+    pulses = _pulses(_density(smooth, signals.intensity, is_jump.any(), steps), left, count)
     jumps = jnp.pad(jnp.where(is_jump, after, 1), (0, count - len(after)), constant_values=1)
     if equation.jump_times is not None:
         given = equation.clock(equation.jump_times) / equation.horizon
         jumps = jnp.concatenate([jnp.where(given > 0, given, 1), jumps])
     # Each jump that is left over is off by about a quarter of a step, to either side.
     left_over = jnp.where(is_jump[-1], jnp.sum(jnp.where(steep <= heights[-1], steep, 0) ** 2), 0)
-    return Events(jumps, pulses, jnp.sqrt(left_over) / (4 * steps))
+    rounding = (
+        _ROUNDINGS * np.finfo(x0.dtype).eps * jnp.sqrt(jnp.sum(jnp.where(is_jump, gap * after, 0) ** 2))
+    )
+    return Events(jumps, pulses, jnp.sqrt(left_over) / (4 * steps) + rounding)
+
+
+def loudness(equation: Equation, region: Region, x0: Point) -> Loudness | None:
+    """The size of g at shares of the horizon; None if it does not read t."""
+    if not equation.reads("noise", "t"):
+        return None
+    return lambda shares: jnp.abs(_reader(*stop_gradient((equation, region, x0)), ["noise"])(shares)[0]).sum(
+        (0, 1)
+    )
 
 
 class _Signals:
@@ -104,10 +120,15 @@ class _Signals:
 
     def __init__(self, equation: Equation, region: Region, x0: Point) -> None:
         self.ticks = np.linspace(1e-5, 1 - 1e-5, _TIMES + 1).astype(x0.dtype)
-        self._read = _reader(equation, region, x0)
+        self._read = _reader(equation, region, x0, timed(equation))
         samples = self._read(jnp.asarray(self.ticks))
         self._sizes = [jnp.abs(a).mean((1, 2), keepdims=True) * a.shape[1] for a in samples]
         self.bends = jnp.pad(jnp.abs(jnp.diff(self._scaled(samples), 2)).sum(0), 1, "edge")  # At each tick.
+        self.intensity = jnp.zeros_like(self.bends)
+        for name, values in zip(timed(equation), samples, strict=True):
+            if name in ("drift", "diffusion", "driver"):
+                rate = jnp.abs(values).sum((0, 1)) ** (2 if name == "diffusion" else 1)
+                self.intensity = jnp.fmax(self.intensity, rate / rate.mean())
 
     def __call__(self, shares: Array) -> Float[Array, "signals times"]:
         return self._scaled(self._read(shares))
@@ -121,20 +142,32 @@ def _has_pulse(bends: Float[Array, " times"], steps: int) -> Bool[Array, ""]:
     return bends.max() * (_TIMES**2 / 24) > _PULSE * float(steps) ** 3
 
 
-def _pulses(bends: Float[Array, " times"], steps: int, left: Array, count: int) -> Float[Array, " count"]:
-    """At most `left` breaks, which share out the error of the midpoint rule evenly."""
-    errors = bends * (_TIMES**2 / 24)  # Over a piece, divided by the cube of its length.
-    wanted = jnp.cumsum(jnp.maximum(jnp.cbrt(errors / _PER_PIECE) - steps, 0)) / _TIMES
-    used = jnp.where(_has_pulse(bends, steps), jnp.minimum(left, jnp.floor(wanted[-1])), 0)
+def _density(bends: Array, intensity: Array, has_jump: Array, steps: int) -> Float[Array, " times"]:
+    """Of the breaks that share out evenly the error of the midpoint rule, and the work of an event.
+
+    Without the latter, all of a short event would be one piece in both solves, which then agree.
+    """
+    errors, has_pulse = bends * (_TIMES**2 / 24), _has_pulse(bends, steps)  # Over the cube of a length.
+    for_bends = jnp.where(has_pulse, jnp.cbrt(errors / _PER_PIECE), 0)
+    for_work = jnp.where((has_pulse | has_jump) & (intensity > _INTENSE), steps * intensity, 0)
+    return jnp.maximum(jnp.maximum(for_bends, for_work) - steps, 0)
+
+
+def _pulses(density: Float[Array, " times"], left: Array, count: int) -> Float[Array, " count"]:
+    """At most `left` breaks."""
+    wanted = jnp.cumsum(density) / _TIMES
+    used = jnp.minimum(left, jnp.floor(wanted[-1]))
     # The outermost breaks lie far in the tails, since the rest of a step is read far from them.
-    rank = np.arange(count, dtype=bends.dtype)
+    rank = np.arange(count, dtype=density.dtype)
     levels = wanted[-1] * (rank + 0.1) / jnp.maximum(used - 0.8, 1)
     before = jnp.concatenate([wanted[:1] * 0, wanted[:-1]])
     covered = jnp.clip((levels[:, None] - before) / jnp.maximum(wanted - before, 1e-20), 0, 1)
     return jnp.where(rank < used, (covered.sum(1) - 0.5) / _TIMES, 1)
 
 
-def _reader(equation: Equation, region: Region, x0: Point) -> Callable[[Array], list[Array]]:
+def _reader(
+    equation: Equation, region: Region, x0: Point, names: list[str]
+) -> Callable[[Array], list[Array]]:
     """From shares of the horizon to each function's values, of shape (components, states, times)."""
     s, rng = equation.shapes, np.random.default_rng(0)
     x, walls, is_wall = _rays(equation, region, x0)
@@ -166,7 +199,7 @@ def _reader(equation: Equation, region: Region, x0: Point) -> Callable[[Array], 
             return jax.vmap(at, out_axes=2)(times)
         return jnp.moveaxis(jax.lax.map(at, times, batch_size=at_once), 0, 2)
 
-    return lambda shares: [values(name, shares) for name in timed(equation)]
+    return lambda shares: [values(name, shares) for name in names]
 
 
 def _grouped(entries: Float[Array, " n"]) -> Float[Array, " components"]:

@@ -1,17 +1,21 @@
 """The steps of a solve: a uniform grid, whose steps may be broken into pieces where the data jump."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbdsde.jax_tools.derivatives import stop_gradient
+
 Marks = Int[Array | np.ndarray, " times"]  # The piece that starts at each time of a uniform grid.
+Loudness = Callable[[Array], Array]  # From shares of the horizon to the size of g.
 
 APART = 2e-6  # Of the horizon. A break that is nearer than this to another edge is that edge.
-# W is not known at a break. A second solve puts it so many standard deviations off its chord, and the gap
-# that this makes counts about twice in the error.
-_OFF_CHORD = 1.0
+_OFF_CHORD = 1.4  # Standard deviations. The gap that this makes counts as two or more of them in the error.
+_EVEN = 0.1  # If g varies by less than this share within a step, what else happens there may matter more.
 
 
 class TimeGrid(NamedTuple):
@@ -56,19 +60,25 @@ def alike(grids: list[TimeGrid]) -> list[TimeGrid]:
 
 def first_grid(horizon: Array, dw: Float[Array, "steps l"], breaks: Array | None) -> tuple[TimeGrid, Marks]:
     """`breaks` are shares of the horizon, in any order. Those that are not between 0 and 1 are left out."""
-    return _grid(horizon, dw, len(dw), breaks, 0)
+    return _grid(horizon, dw, len(dw), breaks)[:2]
 
 
-def second_grid(horizon: Array, dw: Float[Array, "steps l"], breaks: Array | None) -> tuple[TimeGrid, Marks]:
+def second_grid(
+    horizon: Array, dw: Float[Array, "steps l"], breaks: Array | None, loudness: Loudness | None = None
+) -> tuple[TimeGrid, Marks]:
     """With steps twice as long, on the same path of W; or with two in place of one.
 
     Its marks are those of the times `shared_times`.
     """
     if len(dw) == 1:
-        grid, marks = _grid(horizon, jnp.repeat(dw / 2, 2, 0), 2, breaks, _OFF_CHORD)
-        return grid, marks[::2]
-    even = jnp.concatenate([dw, dw[-1:]]) if len(dw) % 2 else dw  # Only the first half of that step is taken.
-    return _grid(horizon, even[::2] + even[1::2], len(dw) / 2, breaks, _OFF_CHORD)
+        grid, marks, step = _grid(horizon, jnp.repeat(dw / 2, 2, 0), 2, breaks)
+    else:  # Of a last step that is repeated, only the first half is taken.
+        even = jnp.concatenate([dw, dw[-1:]]) if len(dw) % 2 else dw
+        grid, marks, step = _grid(horizon, even[::2] + even[1::2], len(dw) / 2, breaks)
+    if step is not None and dw.shape[1]:
+        sizes = loudness and loudness(stop_gradient(grid.middles / horizon))
+        grid = grid._replace(dw=grid.dw + _off_chord(stop_gradient(grid), marks, step, sizes))
+    return grid, marks[::2] if len(dw) == 1 else marks
 
 
 def shared_times(steps: int) -> np.ndarray:
@@ -76,17 +86,15 @@ def shared_times(steps: int) -> np.ndarray:
     return np.minimum(np.arange(0, steps + 2, 2), steps)
 
 
-def _grid(
-    horizon: Array, dw: Array, steps: float, breaks: Array | None, off_chord: float
-) -> tuple[TimeGrid, Marks]:
-    """Here times are in units of a step, so that whole steps come out exactly whole."""
+def _grid(horizon: Array, dw: Array, steps: float, breaks: Array | None) -> tuple[TimeGrid, Marks, Any]:
+    """With breaks, also the step of each piece. Times are in units of a step, so whole ones stay whole."""
     h, count = horizon / steps, np.arange(len(dw) + 1)
     ticks = np.minimum(count, steps).astype(h.dtype)
     if breaks is None:
         if steps == len(dw):
-            return TimeGrid.uniform(horizon, dw), count
+            return TimeGrid.uniform(horizon, dw), count, None
         shares = jnp.asarray(np.diff(ticks))
-        return TimeGrid(h, (ticks[:-1] + shares / 2) * h, dw * shares[:, None], shares), count
+        return TimeGrid(h, (ticks[:-1] + shares / 2) * h, dw * shares[:, None], shares), count, None
     breaks = jnp.sort(breaks) * steps
     gaps = jnp.minimum(jnp.abs(breaks - jnp.round(breaks)), jnp.diff(breaks, prepend=-1.0))
     breaks = jnp.where((breaks > 0) & (jnp.minimum(gaps, steps - breaks) > APART * steps), breaks, steps)
@@ -95,13 +103,36 @@ def _grid(
     piece = jnp.minimum(np.arange(len(edges) - 1), marks[-1] - 1)
     start, shares = edges[piece], edges[piece + 1] - edges[piece]
     step = jnp.floor(start).astype(jnp.int32)
-    increments = dw[step] * shares[:, None]
-    if off_chord and dw.shape[1]:
-        # Alternate signs, in a pattern of its own for each noise, less what they add up to over their step.
-        signs = np.where(np.arange(len(piece))[:, None] // (1 + np.arange(dw.shape[1]) % 3) % 2, -1, 1)
-        moves = off_chord * jnp.sqrt(h * shares)[:, None] * signs.astype(h.dtype)
-        sums = (
-            jnp.diff(jnp.cumsum(jnp.pad(moves, ((1, 0), (0, 0))), 0)[marks], axis=0) / np.diff(ticks)[:, None]
-        )
-        increments += moves - sums[step] * shares[:, None]
-    return TimeGrid(h, (start + shares / 2) * h, increments, shares, marks[-1]), marks
+    return TimeGrid(h, (start + shares / 2) * h, dw[step] * shares[:, None], shares, marks[-1]), marks, step
+
+
+def _off_chord(grid: TimeGrid, marks: Marks, step: Array, sizes: Array | None) -> Float[Array, "pieces l"]:
+    """W is not known at a break. These moves put it off its chord in each step.
+
+    They follow the `sizes` of g, which is the way that matters most. Where g is even, they go one way early
+    in the step and the other way late.
+    """
+    first, count = jnp.asarray(marks)[step], jnp.diff(marks)[step]
+    rank = np.arange(len(step), dtype=np.int32) - first
+    shares = jnp.where((count > 1) & (rank < count), grid.lengths / grid.h, 0)
+    tiny = 30 * np.finfo(shares.dtype).eps  # The rounding in a sum over the broken steps.
+
+    def over_step(values: Array) -> Array:
+        return jnp.diff(jnp.cumsum(jnp.pad(values * shares, (1, 0)))[marks])[step]
+
+    def centred(values: Array) -> tuple[Array, Array]:
+        values -= over_step(values) / jnp.maximum(over_step(1 + 0 * values), tiny)
+        return values, jnp.maximum(over_step(values**2), tiny)
+
+    way, variance = centred((rank / count).astype(shares.dtype))
+    way *= jax.lax.rsqrt(variance)
+    if sizes is not None:
+        sizes /= jnp.sqrt(jnp.sum(shares * sizes**2)) + np.finfo(shares.dtype).tiny
+        along, variance = centred(sizes)
+        least = jnp.maximum(variance, _EVEN**2 * over_step(sizes**2))
+        way = along * jax.lax.rsqrt(least) + way * jnp.sqrt(1 - variance / least)
+    # Each noise has signs and a size of its own, so that two with the same g do not cancel.
+    noises = np.arange(grid.dw.shape[1], dtype=np.int32)
+    factors = (0.6 + 0.8 * ((0.5 + noises * (5**0.5 - 1) / 2) % 1)).astype(shares.dtype)
+    signs = jnp.where(step[:, None] // (1 + noises % 3) % 2, -factors, factors)
+    return _OFF_CHORD * jnp.sqrt(grid.h) * (shares * way)[:, None] * signs

@@ -45,6 +45,23 @@ def test_a_forward_problem_on_and_between_the_times_of_the_grid(n):
     assert np.all(np.abs(values - exact(n, xs)) <= errors + 1e-6) and np.max(errors) < 5e-3
 
 
+@pytest.mark.slow
+def test_the_error_is_true_next_to_data_that_jump_and_small_soon_after():
+    problem = bd.Problem.forward(
+        horizon=1.0,
+        diffusion=lambda t, x, p: 1.0,
+        noise=lambda t, x, y, z, p: 0.01 * y,
+        initial=lambda x, p: 1.0,
+        boundary=lambda t, x, p: 0.0,
+        domain=bd.Box(0.0, 1.0),
+    )
+    found, k = bd.solve_field(problem, key=KEY, dw=np.zeros(100)), np.arange(1, 2000, 2) * np.pi
+    for t, x in (2e-4, 0.01), (1e-3, 0.01), (0.01, 0.2), (0.1, 0.05):
+        known = np.sum(4 / k * np.sin(k * x) * np.exp(-(k**2 + 1e-4) * t / 2))
+        assert abs(found.u(t, x) - known) <= found.error(t, x)
+    assert found.error(0.1, 0.05) < 3e-4
+
+
 def test_z_and_the_standard_error():
     slope = (exact(400, 0.3001) - exact(400, 0.2999)) / 2e-4
     assert field().z(TS[400], 0.3) == pytest.approx(0.4 * slope, rel=0.01)

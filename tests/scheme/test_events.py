@@ -31,7 +31,7 @@ def events_of(problem, x0=0.4, **options):
     ],
 )
 def test_jumps_are_placed_to_rounding(changes):
-    np.testing.assert_allclose(events_of(heat(**changes)).breaks()[:3], [0.503, 0.5045, 1], atol=3e-7)
+    np.testing.assert_allclose(np.sort(events_of(heat(**changes)).jumps)[:3], [0.503, 0.5045, 1], atol=3e-7)
 
 
 def test_smooth_data_need_no_break():
@@ -66,6 +66,27 @@ def test_given_times_catch_an_event_too_short_to_be_found_in_forward_time():
     assert bd.solve(problem, 0.5, key=KEY, steps=20).y0 == pytest.approx(exact, rel=2e-3)
     with pytest.raises(ValueError, match="`jump_times` must be a list of times"):
         heat(jump_times=[[0.1]])
+
+
+def test_an_event_that_does_much_of_the_work_is_taken_in_many_pieces():
+    problem = heat(diffusion=lambda t, x, p: jnp.sqrt(0.25 + 300 * pulse(t)))
+    solution = bd.solve(problem, 0.5, key=KEY, steps=100)
+    exact = np.exp(-(np.pi**2) / 2 * (0.25 + 300 * 0.0015))
+    assert abs(solution.y0 - exact) <= min(solution.error, 2e-4 * exact)
+
+
+@pytest.mark.slow
+def test_the_error_covers_what_w_does_within_a_pulse_of_g():
+    def loud(t, xp=jnp):
+        return 0.2 + 1.5 * xp.exp(-(((t - 0.507) / 0.002) ** 2))
+
+    problem, fine = heat(noise=lambda t, x, y, z, p: loud(t) * y), noise(10_000, shape=(200,)).T
+    g = loud((np.arange(10_000) + 0.5) / 10_000, np)
+    exact = np.exp(fine @ g - np.mean(g**2) / 2 - np.pi**2 / 8)
+    found = jax.vmap(lambda dw: bd.solve(problem, 0.5, key=KEY, dw=dw, steps=50))(fine)
+    gaps = np.abs(found.y0 - exact)
+    assert np.mean(gaps <= found.error) > 0.95 - 3 * np.sqrt(0.05 * 0.95 / 200)
+    assert np.median(found.error / gaps) < 8
 
 
 @pytest.mark.slow

@@ -129,7 +129,7 @@ def _value_rows(record: Record, shared: dict[str, Any]) -> list[dict[str, str]]:
         error = errors[index % len(errors)]
         row["y0"] = digits(y0, error, _most(record))
         if record["error"] is not None:
-            row["error"] = _two_digits(error)
+            row["error"] = "-" if error is None else f"{error:.1e}"
         if sampled:
             row["stderr"] = _two_digits(stderr)
         if sampled and record["error"] is None and "samples" not in record:  # which have their own table

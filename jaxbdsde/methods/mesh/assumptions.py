@@ -34,12 +34,16 @@ def broken_on_mesh(
     grid: TimeGrid,
     us: Float[Array, "times k n"],
     laws: Float[Array, "pieces n"],
-    check_steps: bool,
+    unestimated: bool,
 ) -> Array:
-    """The bits of the broken assumptions."""
+    """The bits of the broken assumptions. Steps and rounding need a test only where no estimate is made."""
     equation = task.equation
-    bits = flag(WarningFlag.ROUNDING, rounding(space.box.knots.shape[1] - 1, us.dtype) > _LOSS)
-    check_steps &= any(equation.reads(name, argument) for name in ("driver", "noise") for argument in "yz")
+    bits = flag(
+        WarningFlag.ROUNDING, unestimated and rounding(space.box.knots.shape[1] - 1, us.dtype) > _LOSS
+    )
+    check_steps = unestimated and any(
+        equation.reads(name, argument) for name in ("driver", "noise") for argument in "yz"
+    )
     if not (check_steps or equation.reads("noise", "z")):
         return bits
     chosen = some_pieces(grid)

@@ -26,7 +26,7 @@ from jaxbdsde.scheme.generator import varies_in_time
 
 # By dimension: the relative `error` at which a mesh is good enough, and the cells that may be tried. In two
 # and three dimensions the last of them take some five seconds on two cores.
-GOALS = {1: 3e-4, 2: 1.2e-3, 3: 3.5e-3}
+GOALS = {1: 3.6e-4, 2: 1.4e-3, 3: 4.2e-3}
 _LADDERS = {1: (48, 96, 192, 384), 2: (26, 40), 3: (9, 11)}
 _FURTHER = {1: (768,), 2: (60,), 3: (13,)}  # For a solve to a tolerance, which has a clock.
 _ORDER = 4  # Of the error in the width of the cells, to guess how many will do.
@@ -38,7 +38,8 @@ _STRETCH, _MOST_STRETCH = 1.4, 6.0
 _LOST = 0.3  # The error, over the size of u, from which a result has not even its first digit.
 _SURGE = 3.0  # A change by this factor is a large one.
 _STATISTICS = 3  # They may have so many times the relative error of y0.
-_ROUGHNESS = 0.02  # The error of the cells is below this share of `felt_roughness`.
+# A bound on the error of the cells, over `felt_roughness`. On 16 problems with noise that was mostly 0.003.
+_ROUGHNESS = 0.03
 _NOISY = 10  # Up to so many times the goal, the error of a problem with noise is put down to its dw.
 
 
@@ -104,6 +105,7 @@ class Refinement:
         changes = [
             (self._stretched, parts.region > max(goal, parts.cells / 4)),
             (self._shrunk, trial.is_lost and trial.estimate.evidence.fades),
+            (self._widened, trial.is_lost and trial.estimate.evidence.fades),
             (self._placed, solver.free_knots and parts.cells > goal),
         ]
         for change, is_called_for in changes if self._is_cheap(trial) else ():
@@ -199,6 +201,11 @@ class Refinement:
                 else None
             )
         return other if other.doubt < min(_SURGE * trial.doubt, _LOST) else None
+
+    def _widened(self, trial: Trial) -> Trial | None:
+        """Data that begin at the very edge of the mesh look like an error of its cells."""
+        other = self._reaching(trial, _STRETCH)
+        return other if other and (not other.is_lost or other.doubt < min(trial.doubt, 2) / 2) else None
 
     def _shrunk(self, trial: Trial) -> Trial | None:
         """Where X has heavy tails, the data out there can be so large that their misfit swamps all else.

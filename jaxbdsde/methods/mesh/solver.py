@@ -41,7 +41,7 @@ from jaxbdsde.model.status import Failure, Status
 from jaxbdsde.regression.b_splines import BSplines
 from jaxbdsde.regression.base import BasisContext, BatchFunction, Points
 from jaxbdsde.regression.splines import Splines
-from jaxbdsde.scheme.events import BREAKS, Events, find_events, most_breaks, timed
+from jaxbdsde.scheme.events import BREAKS, Events, find_events, loudness, most_breaks, timed
 from jaxbdsde.scheme.generator import varies_in_time
 from jaxbdsde.scheme.time_grid import Marks, TimeGrid, first_grid, second_grid
 
@@ -168,7 +168,8 @@ class MeshSolver(Method):
         grids = [first_grid(equation.horizon, task.dw, events and events.breaks())]
         places = [jnp.asarray(tuning.places)]
         if self.check:
-            grids.append(second_grid(equation.horizon, task.dw, events and events.breaks(2)))
+            breaks = events and events.breaks(2)
+            grids.append(second_grid(equation.horizon, task.dw, breaks, loudness(equation, region, x0)))
             places += other_places(places[0], equation)
         boxes = mesh_boxes(equation, region, x0, grids[0][0], places, tuning.stretch)
         probes = probe_points(task, boxes[0], x0) if self.check else None

@@ -65,5 +65,5 @@ def sweep(
         start += space.loads(jax.vmap(task.region.contains, 1)(space.x)[None].astype(start.dtype))[0]
         start /= start.sum()
     laws = forward(operators, start, stop_gradient(added), task.on_cpu)
-    flags = broken_on_mesh(task, space, operators.grid, plain, laws.laws, check_steps=probes is None)
+    flags = broken_on_mesh(task, space, operators.grid, plain, laws.laws, unestimated=probes is None)
     return Sweep(space.splines, us, at_start, near.reshape(*us.shape[:2], -1), laws, flags)

@@ -26,7 +26,7 @@ from jaxbdsde.model.equation import Equation
 from jaxbdsde.model.status import Failure, WarningFlag, failed_at, flag, merge
 from jaxbdsde.regression.base import BasisContext, Points
 from jaxbdsde.regression.dense import DenseBasis
-from jaxbdsde.scheme.events import BREAKS, Events, find_events, most_breaks
+from jaxbdsde.scheme.events import BREAKS, Events, find_events, loudness, most_breaks
 from jaxbdsde.scheme.time_grid import Marks, TimeGrid, alike, first_grid, second_grid, shared_times
 
 _RUNS = 4  # The fewest whose spread gives a rough `stderr`: a 95% interval is 3.2 times that.
@@ -64,7 +64,8 @@ class PathsSolver(Method):
         grid, marks = first_grid(horizon, task.dw, staggered_breaks(shared, 1))
         if not self.check:
             return _at_times(self._on_grid(task, grid, key), marks)
-        halved, its_marks = second_grid(horizon, task.dw, staggered_breaks(shared, 2))
+        sizes = loudness(task.equation, task.region, task.region.interior_point(task.equation.geometry))
+        halved, its_marks = second_grid(horizon, task.dw, staggered_breaks(shared, 2), sizes)
         if task.staged or task.differentiating:  # Apart, the second is dropped unless the error is read.
             solver, plain, halved = stop_gradient(
                 (self, dataclasses.replace(task, differentiating=False), halved)

@@ -57,6 +57,13 @@ def test_data_in_the_far_tail_are_found_outside_jit_and_owned_up_to_inside():
 
 
 @pytest.mark.slow
+def test_data_that_begin_at_the_edge_of_the_first_mesh():
+    for strike in 5.73, 5.86, 5.99:
+        solution = bd.solve(brownian(lambda x, p: jnp.maximum(x - p, 0), params=strike), 0.0, key=KEY)
+        assert solution.y0 == pytest.approx(norm.pdf(strike) - strike * norm.sf(strike), rel=3e-3)
+
+
+@pytest.mark.slow
 def test_a_gradient_is_taken_on_the_refined_mesh():
     def y0(level):
         problem = brownian(lambda x, p: 0.0, boundary=lambda t, x, p: 1.0, domain=bd.Box(-np.inf, level))

@@ -63,11 +63,13 @@ def test_broken_assumptions_are_named(params, check, message):
     assert any(message in str(warning.message) for warning in caught)
 
 
-@pytest.mark.parametrize(("knots", "message"), [(9, "basis is too poor"), (501, "rounding")])
-def test_too_few_and_too_many_knots_are_named(knots, message):
+@pytest.mark.parametrize(
+    ("knots", "check", "message"), [(9, True, "basis is too poor"), (501, False, "rounding")]
+)
+def test_too_few_and_too_many_knots_are_named(knots, check, message):
     problem = heat(terminal=lambda x, p: jnp.sin(15 * jnp.pi * x), horizon=0.01)
     with pytest.warns(bd.SolveWarning, match=message):
-        bd.solve(problem, 0.43, key=KEY, method=bd.BridgeMilstein(bd.Splines(knots)))
+        bd.solve(problem, 0.43, key=KEY, method=bd.BridgeMilstein(bd.Splines(knots), check))
 
 
 def test_a_start_outside():
