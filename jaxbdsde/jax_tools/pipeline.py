@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxbdsde.jax_tools.compilation import Work, is_transformed, options_for
 
-Stage = Callable[..., Any]  # (*static, its number, inputs, what the one before gave) -> a pytree of arrays
+Stage = Callable[..., Any]  # (*static, its number, inputs, *what those before gave) -> a pytree of arrays
 
 
 def can_pipeline(device: Any, inputs: Any) -> bool:
@@ -37,10 +37,10 @@ def pipelined(stage: Stage, works: tuple[Work, ...], static: tuple[Hashable, ...
     leaves, structure = jax.tree.flatten(inputs)
     types, x64 = tuple(map(_type_of, leaves)), jax.dtypes.canonicalize_dtype(float)
     programs, result = _compiled(stage, works, static, structure, types, x64)
-    state: list[Any] = []
+    found = [leaves]
     for program in programs:
-        state = program(leaves, state)
-    return jax.tree.unflatten(result, state)
+        found.append(program(*found))
+    return jax.tree.unflatten(result, found[-1])
 
 
 def _type_of(leaf: Any) -> Hashable:
@@ -55,26 +55,20 @@ def _compiled(
     stage: Stage, works: tuple[Work, ...], static: Any, structure: Any, types: Any, x64: Any
 ) -> tuple[list[Any], Any]:
     """Programs of flat lists, which are faster to call; and the structure of the last one's result."""
-    structures = [jax.tree.structure(None)]
+    structures = [structure]
 
-    def flat(number: int, leaves: list[Any], state: list[Any]) -> list[Any]:
-        found = stage(
-            *static,
-            number,
-            jax.tree.unflatten(structure, leaves),
-            jax.tree.unflatten(structures[number], state),
-        )
+    def flat(number: int, *leaves: list[Any]) -> list[Any]:
+        found = stage(*static, number, *map(jax.tree.unflatten, structures, leaves))
         structures.append(jax.tree.structure(found))
         return jax.tree.leaves(found)
 
-    shapes = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
-    state: Any = []
+    shapes = [[jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]]
     with ThreadPoolExecutor(len(works)) as pool, _no_collections():
         pending = []
         for number, work in enumerate(works):
-            traced = jax.jit(functools.partial(flat, number)).trace(shapes, state)
+            traced = jax.jit(functools.partial(flat, number)).trace(*shapes)
             pending.append(pool.submit(traced.lower().compile, compiler_options=options_for(work)))
-            state = traced.out_info
+            shapes.append(traced.out_info)
         return [future.result() for future in pending], structures[-1]
 
 

@@ -149,8 +149,8 @@ class Method(Module):
         """Into how many parts to split a step over which `dw` has this many increments."""
         return 1
 
-    def stages(self, task: Task) -> list[tuple[Work, Callable[[Task, Any], Any]]]:
-        """If it samples nothing: its run in parts, each of which takes what the one before gave."""
+    def stages(self, task: Task) -> list[tuple[Work, Callable[..., Any]]]:
+        """If it samples nothing: its run in parts, each of which takes the task and all earlier results."""
         return []
 
     def share(self, task: Task, key: Array) -> Any:

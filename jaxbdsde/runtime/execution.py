@@ -77,13 +77,13 @@ def _at_once(plan: Plan, runs: int, finish: Finish | None, inputs: tuple[Method,
     return _compiled(plan, runs, finish, *inputs, np.int32(0))
 
 
-def _stage(finish: Finish | None, number: int, inputs: tuple[Method, Task], state: Any) -> Any:
+def _stage(finish: Finish | None, number: int, inputs: tuple[Method, Task], *earlier: Any) -> Any:
     task, stages = inputs[1], inputs[0].stages(inputs[1])
     with jax.default_matmul_precision("highest"):
-        state = stages[number][1](task, state)
+        found = stages[number][1](task, *earlier)
         if number + 1 < len(stages):
-            return state
-        runs = _guarded(task, lambda _: jax.tree.map(lambda a: a[None], state))
+            return found
+        runs = _guarded(task, lambda _: jax.tree.map(lambda a: a[None], found))
         return runs if finish is None else finish(runs, task.equation.horizon)
 
 

@@ -62,7 +62,9 @@ def most_breaks(equation: Equation, count: int) -> int:
     return count + given if timed(equation) else 0
 
 
-@tuned_jit(Work.SMALL_ARRAYS, static_argnums=(2,))
+@tuned_jit(
+    lambda equation, *_: Work.SMALL_ARRAYS if equation.shapes.d == 1 else Work.NOTHING, static_argnums=(2,)
+)
 def may_have_events(equation: Equation, region: Region, steps: int) -> Bool[Array, ""]:
     """If not, `find_events` would find none, and a solve is cheaper without its breaks."""
     with jax.default_matmul_precision("highest"):
@@ -93,7 +95,7 @@ def find_events(equation: Equation, region: Region, x0: Point, steps: int, count
     is_jump = (gap > heights / 2) & (gap > _LEAST_JUMP)
     beside = is_jump[:, None] & (jnp.abs(where[:, None] + 0.5 - np.arange(_TIMES + 1)) < 1)
     smooth, left = jnp.where(beside.any(0), 0, bends), count - is_jump.sum()
-    pulses = _pulses(_density(smooth, signals.intensity, is_jump.any(), steps), left, count)
+    pulses = _pulses(_density(smooth, signals.intensity(), is_jump.any(), steps), left, count)
     jumps = jnp.pad(jnp.where(is_jump, after, 1), (0, count - len(after)), constant_values=1)
     if equation.jump_times is not None:
         given = equation.clock(equation.jump_times) / equation.horizon
@@ -124,11 +126,16 @@ class _Signals:
         samples = self._read(jnp.asarray(self.ticks))
         self._sizes = [jnp.abs(a).mean((1, 2), keepdims=True) * a.shape[1] for a in samples]
         self.bends = jnp.pad(jnp.abs(jnp.diff(self._scaled(samples), 2)).sum(0), 1, "edge")  # At each tick.
-        self.intensity = jnp.zeros_like(self.bends)
-        for name, values in zip(timed(equation), samples, strict=True):
-            if name in ("drift", "diffusion", "driver"):
-                rate = jnp.abs(values).sum((0, 1)) ** (2 if name == "diffusion" else 1)
-                self.intensity = jnp.fmax(self.intensity, rate / rate.mean())
+        self._samples = dict(zip(timed(equation), samples, strict=True))
+
+    def intensity(self) -> Float[Array, " times"]:
+        """The largest of b, sigma^2 and f at each tick, each over its mean."""
+        found = jnp.zeros_like(self.bends)
+        for name, power in ("drift", 1), ("diffusion", 2), ("driver", 1):
+            if name in self._samples:
+                rate = jnp.abs(self._samples[name]).sum((0, 1)) ** power
+                found = jnp.fmax(found, rate / rate.mean())
+        return found
 
     def __call__(self, shares: Array) -> Float[Array, "signals times"]:
         return self._scaled(self._read(shares))

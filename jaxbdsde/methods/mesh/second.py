@@ -4,10 +4,6 @@ It has half the steps, wider cells, and a generator that fades out sooner. Its a
 first's, since the cells that it saves are put at the edges. So one piece of compiled code serves both.
 """
 
-import dataclasses
-import operator
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,11 +12,9 @@ from jaxtyping import Array, Float
 from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.methods.base import Task
 from jaxbdsde.methods.mesh.knots import MeshBox
-from jaxbdsde.methods.mesh.sweep import Sweep
 from jaxbdsde.model.equation import Equation
 from jaxbdsde.model.geometry import Geometry, Point, Surface
 from jaxbdsde.model.jumps import may_have_corners, may_jump
-from jaxbdsde.scheme.time_grid import TimeGrid, alike
 
 # One cell in so many goes to each edge, at a quarter of its width. The rest are 1.25 to 1.4 times as wide.
 _SPARED, _THIN = 7, 0.25
@@ -88,38 +82,3 @@ def points_around(knots: Float[Array, "d cells+1"], geometry: Geometry, x0: Poin
     if curved.parts:  # Next to the boundary, a point further in may have a far larger u.
         moves *= jnp.tile(jax.vmap(curved.contains, 1)(x0[:, None] + 3 * moves).reshape(2, -1).all(0), 2)
     return x0[:, None] + moves
-
-
-def all_sweeps(
-    solve: Callable[[Task, Point, MeshBox, TimeGrid], Sweep],
-    task: Task,
-    x0: Point,
-    boxes: list[MeshBox],
-    grids: list[TimeGrid],
-) -> list[Sweep]:
-    """The first solve and then the others, which share the last of the grids, in one or two stacks.
-
-    Inside a larger program the first is kept apart, so that XLA drops the others unless the error is read.
-    """
-
-    def stack(task: Task, x0: Point, boxes: list[MeshBox], grids: list[TimeGrid]) -> Sweep:
-        if len(boxes) == 1:
-            return jax.tree.map(lambda a: a[None], solve(task, x0, boxes[0], grids[0]))
-        grids = grids + grids[-1:] * (len(boxes) - len(grids))
-        inputs = jax.tree.map(lambda *a: jnp.stack(a), *zip(boxes, grids, strict=True))
-        return jax.lax.map(lambda pair: solve(task, x0, *pair), inputs)
-
-    if len(boxes) == 1:
-        return [stack(task, x0, boxes, grids)]
-    if (
-        task.on_cpu
-        and not (task.staged or task.differentiating)
-        and boxes[0].knots.shape == boxes[1].knots.shape
-    ):
-        return [stack(task, x0, boxes, alike(grids))]
-    others = dataclasses.replace(task, differentiating=False), x0, boxes[1:], grids[1:]
-    return [stack(task, x0, boxes[:1], grids[:1]), stack(*stop_gradient(others))]
-
-
-def unstacked(stacks: list[Sweep]) -> list[Sweep]:
-    return [jax.tree.map(operator.itemgetter(i), stack) for stack in stacks for i in range(len(stack.us))]

@@ -21,15 +21,9 @@ from jaxbdsde.methods.mesh.estimate import estimate
 from jaxbdsde.methods.mesh.forms import OVERLAP
 from jaxbdsde.methods.mesh.knots import MeshBox, mesh_boxes
 from jaxbdsde.methods.mesh.roughness import cell_errors
-from jaxbdsde.methods.mesh.second import (
-    all_sweeps,
-    has_corners,
-    other_places,
-    points_around,
-    probe_points,
-    unstacked,
-)
-from jaxbdsde.methods.mesh.space import points_per_cell
+from jaxbdsde.methods.mesh.second import has_corners, other_places, points_around, probe_points
+from jaxbdsde.methods.mesh.space import SplineSpace, points_per_cell
+from jaxbdsde.methods.mesh.stacks import all_spaces, all_sweeps, stacked_boxes, unstacked
 from jaxbdsde.methods.mesh.steps import STORED, is_dense
 from jaxbdsde.methods.mesh.sweep import Sweep, sweep
 from jaxbdsde.methods.mesh.tuning import Tuning
@@ -111,7 +105,7 @@ class _Layout(NamedTuple):
     events: Events | None
     grids: list[TimeGrid]
     marks: list[Marks]
-    boxes: list[MeshBox]
+    boxes: list[MeshBox]  # In stacks.
     probes: Float[Array, "d probes"] | None
 
 
@@ -149,19 +143,23 @@ class MeshSolver(Method):
         on_grid = 8 * self._points(equation) * (s.k * (s.d + s.l + s.k) + 16)
         return Footprint(matrices + cut + on_grid + (1 + self.check) * (3 * s.k + 2) * pieces * n, 0, 0)
 
-    def stages(self, task: Task) -> list[tuple[Work, Callable[[Task, Any], Any]]]:
-        # Off a line the steps take so long that a slow layout does not show, unless it looks for events.
-        slight = task.equation.shapes.d > 1 and not (task.breaks and timed(task.equation))
+    def stages(self, task: Task) -> list[tuple[Work, Callable[..., Any]]]:
+        results = Work.NOTHING, lambda task, layout, *rest: self._results(task, layout, rest[-1])
+        if task.equation.shapes.d == 1:
+            return [(self.work, self._layout), (self.work, self._sweeps), results]
+        # Off a line the steps take so long that slow code before them hardly shows, but for a search.
         return [
-            (Work.NOTHING if slight else self.work, self._layout),
+            (self.work if task.breaks and timed(task.equation) else Work.NOTHING, self._layout),
+            (Work.NOTHING, lambda task, layout: all_spaces(task, layout.x0, layout.boxes)),
             (self.work, self._sweeps),
-            (Work.NOTHING, self._results),
+            results,
         ]
 
     def run(self, task: Task, shared: None, key: Array) -> Run:
-        return self._results(task, self._sweeps(task, self._layout(task, None)))
+        layout = self._layout(task)
+        return self._results(task, layout, self._sweeps(task, layout))
 
-    def _layout(self, task: Task, _: None) -> _Layout:
+    def _layout(self, task: Task) -> _Layout:
         equation, region, tuning = task.equation, task.region, self.tuning
         x0 = region.interior_point(equation.geometry)
         events = find_events(equation, region, x0, task.steps, task.breaks * tuning.breaks)
@@ -174,22 +172,30 @@ class MeshSolver(Method):
         boxes = mesh_boxes(equation, region, x0, grids[0][0], places, tuning.stretch)
         probes = probe_points(task, boxes[0], x0) if self.check else None
         boxes = [_swapped(tuning.swaps, box, boxes[1]) for box in boxes] if self.check else boxes
-        return _Layout(x0, events, [grid for grid, _ in grids], [marks for _, marks in grids], boxes, probes)
+        return _Layout(
+            x0,
+            events,
+            [grid for grid, _ in grids],
+            [marks for _, marks in grids],
+            stacked_boxes(task, boxes),
+            probes,
+        )
 
-    def _sweeps(self, task: Task, layout: _Layout) -> tuple[_Layout, list[Sweep]]:
+    def _sweeps(self, task: Task, layout: _Layout, spaces: list[SplineSpace] | None = None) -> list[Sweep]:
         task = dataclasses.replace(task, equation=_vectorised(task.equation))
         solve = functools.partial(sweep, tuning=self.tuning, probes=layout.probes)
-        return layout, all_sweeps(solve, task, layout.x0, layout.boxes, layout.grids)
+        return all_sweeps(solve, task, layout.x0, spaces or layout.boxes, layout.grids)
 
-    def _results(self, task: Task, state: tuple[_Layout, list[Sweep]]) -> Run:
-        (x0, events, grids, marks, boxes, _), (found, *checks) = state[0], unstacked(state[1])
+    def _results(self, task: Task, layout: _Layout, sweeps: list[Sweep]) -> Run:
+        (x0, events, grids, marks, boxes, _), (found, *checks) = layout, unstacked(sweeps)
+        box = jax.tree.map(lambda a: a[0], boxes[0])
         y0, laws, us = found.at_start[:, 0], found.laws, found.us[marks[0]]
         z0 = times_sigma(task.equation.sigma(jnp.zeros_like(task.h), x0), found.at_start[:, 1:])
         mean_y = stop_gradient(y0) - laws.added[marks[0]]  # Y is a martingale but for what f and g add.
-        status = _status(y0, us, boxes[0].hit_undefined, found.flags)
+        status = _status(y0, us, box.hit_undefined, found.flags)
         error = fits = second_fits = None
         if checks:
-            error = estimate(*stop_gradient((task, x0, boxes[0], grids[0], found, checks)), *marks)
+            error = estimate(*stop_gradient((task, x0, box, grids[0], found, checks)), *marks)
             error = error if events is None else with_gap(error, events.missed * error.size)
             if has_corners(task.equation) and self.basis.cells > 2:
                 of_cells = _AT_CORNERS * cell_errors(error.evidence, self.tuning.places, jnp).sum()

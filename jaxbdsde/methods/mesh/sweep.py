@@ -12,7 +12,6 @@ from jaxbdsde.methods.base import Task
 from jaxbdsde.methods.mesh.assumptions import broken_on_mesh
 from jaxbdsde.methods.mesh.backward import backward
 from jaxbdsde.methods.mesh.forward import Laws, forward
-from jaxbdsde.methods.mesh.knots import MeshBox
 from jaxbdsde.methods.mesh.space import SplineSpace
 from jaxbdsde.methods.mesh.steps import LinearSteps, is_dense, least_doublings
 from jaxbdsde.methods.mesh.tuning import Tuning
@@ -36,14 +35,13 @@ class Sweep(NamedTuple):
 def sweep(
     task: Task,
     x0: Point,
-    box: MeshBox,
+    space: SplineSpace,
     grid: TimeGrid,
     tuning: Tuning,
     probes: Float[Array, "d probes"] | None,
 ) -> Sweep:
     """`probes` is None if no other solve will be compared with this one."""
     equation, d, skips = task.equation, len(x0), task.on_cpu and not task.differentiating
-    space = SplineSpace.of(box, equation.geometry, x0)
     doublings = least_doublings(d, task.steps) + tuning.doublings
     dense = is_dense(d, space.size)
     operators = LinearSteps(space, equation, grid, doublings, dense, tuning.lenders)
