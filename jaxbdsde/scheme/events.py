@@ -112,9 +112,8 @@ def loudness(equation: Equation, region: Region, x0: Point) -> Loudness | None:
     """The size of g at shares of the horizon; None if it does not read t."""
     if not equation.reads("noise", "t"):
         return None
-    return lambda shares: jnp.abs(_reader(*stop_gradient((equation, region, x0)), ["noise"])(shares)[0]).sum(
-        (0, 1)
-    )
+    equation, region, x0 = stop_gradient((equation, region, x0))
+    return lambda shares: jnp.abs(_reader(equation, region, x0, ["noise"])(shares)[0]).sum((0, 1))
 
 
 class _Signals:

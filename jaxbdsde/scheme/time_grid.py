@@ -124,7 +124,7 @@ def _off_chord(grid: TimeGrid, marks: Marks, step: Array, sizes: Array | None) -
         values -= over_step(values) / jnp.maximum(over_step(1 + 0 * values), tiny)
         return values, jnp.maximum(over_step(values**2), tiny)
 
-    way, variance = centred((rank / count).astype(shares.dtype))
+    way, variance = centred(jnp.asarray(rank / count, shares.dtype))
     way *= jax.lax.rsqrt(variance)
     if sizes is not None:
         sizes /= jnp.sqrt(jnp.sum(shares * sizes**2)) + np.finfo(shares.dtype).tiny
