@@ -25,6 +25,9 @@ class Work(enum.Enum):
 _ALWAYS = {"xla_llvm_disable_expensive_passes": True, "xla_cpu_prefer_vector_width": 512}
 # Parts are compiled side by side. Each one beyond the cores only adds its overhead.
 _PARTS = {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8)}
+_PRODUCTS_ONLY = {
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+}  # See `reductions`.
 _OPTIONS: dict[Work, dict[str, Any]] = {
     Work.LONG_LOOPS: _ALWAYS,
     Work.SHORT_LOOPS: _ALWAYS | {"xla_cpu_use_fusion_emitters": False},
@@ -94,5 +97,5 @@ def options_for(kind: Work) -> dict[str, Any]:
             return False
         return True
 
-    options = _OPTIONS[kind]
+    options = _OPTIONS[kind] | _PRODUCTS_ONLY
     return options if accepted(options) else {k: v for k, v in options.items() if accepted({k: v})}

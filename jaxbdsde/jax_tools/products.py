@@ -11,10 +11,12 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from jaxbdsde.jax_tools import reductions
 from jaxbdsde.jax_tools.fusion import fusion_barrier
 from jaxbdsde.jax_tools.rewriting import call_rewritten
 
@@ -30,11 +32,11 @@ _MAPPED = -1  # The label of the axis of a `vmap`.
 def with_isolated_products(
     fn: Callable[..., Any], static_argnums: tuple[int, ...] = ()
 ) -> Callable[..., Any]:
-    """The same function of pytrees of arrays, with products at full precision, to be passed to `jax.jit`."""
+    """The same function of pytrees of arrays, with precise products and safe reductions, for `jax.jit`."""
 
     def isolated(equation: Any) -> Any:
         if equation.primitive is not _DOT or equation.params["out_sharding"] is not None:
-            return equation
+            return reductions.own_reduction(equation)
         mixed = len({variable.aval.dtype for variable in (*equation.invars, *equation.outvars)}) > 1
         return equation if mixed else equation.replace(primitive=_PRODUCT)
 
@@ -126,6 +128,17 @@ def _plain(guard: Callable[[Array], Array], a: Array, b: Array, **params: Any) -
 
 def _on_a_cpu(a: Array, b: Array, **params: Any) -> Array:
     """It multiplies small matrices ten times as fast if it need not read one through a transpose."""
+    (a_summed, b_summed), (a_batch, b_batch) = params["dimension_numbers"]
+    if (
+        0 < a.size == b.size == math.prod(a.shape[i] for i in (*a_batch, *a_summed))
+    ):  # XLA would make it a sum.
+        shape = [a.shape[i] for i in a_batch]
+        left, right = (
+            jnp.moveaxis(factor, axes, range(len(axes))).reshape(*shape, -1)
+            for factor, axes in ((a, (*a_batch, *a_summed)), (b, (*b_batch, *b_summed)))
+        )
+        free = a.ndim + b.ndim - 2 * len((*a_batch, *a_summed))
+        return reductions.on_a_cpu(left * right, (len(shape),)).reshape(shape + [1] * free)
     transposed = params["dimension_numbers"][0] in (((0,), (0,)), ((0,), (1,)), ((1,), (1,)))
     small = a.ndim == b.ndim == 2 and max(a.size, b.size) <= _SMALL
     return _plain(fusion_barrier, a, b, **params) if transposed and small else _DOT.bind(a, b, **params)
