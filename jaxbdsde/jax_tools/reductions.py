@@ -60,7 +60,7 @@ def _transposed(cotangent: Array, values: Any, axes: tuple[int, ...], kind: str)
 
 
 def _batched(values: Any, mapped: Any, axes: tuple[int, ...], kind: str) -> tuple[Array, int]:
-    axes = tuple(axis + (axis >= mapped[0]) for axis in axes)
+    axes = tuple(int(axis + (axis >= mapped[0])) for axis in axes)
     return _REDUCTION.bind(values[0], axes=axes, kind=kind), mapped[0] - sum(a < mapped[0] for a in axes)
 
 

@@ -94,17 +94,16 @@ def find_events(equation: Equation, region: Region, x0: Point, steps: int, count
     )
     is_jump = (gap > heights / 2) & (gap > _LEAST_JUMP)
     beside = is_jump[:, None] & (jnp.abs(where[:, None] + 0.5 - np.arange(_TIMES + 1)) < 1)
-    smooth, left = jnp.where(beside.any(0), 0, bends), count - is_jump.sum()
-    pulses = _pulses(_density(smooth, signals.intensity(), is_jump.any(), steps), left, count)
+    smooth, left, intensity = jnp.where(beside.any(0), 0, bends), count - is_jump.sum(), signals.intensity()
+    pulses = _pulses(_density(smooth, intensity, is_jump.any(), steps), left, count)
     jumps = jnp.pad(jnp.where(is_jump, after, 1), (0, count - len(after)), constant_values=1)
     if equation.jump_times is not None:
         given = equation.clock(equation.jump_times) / equation.horizon
         jumps = jnp.concatenate([jnp.where(given > 0, given, 1), jumps])
     # Each jump that is left over is off by about a quarter of a step, to either side.
     left_over = jnp.where(is_jump[-1], jnp.sum(jnp.where(steep <= heights[-1], steep, 0) ** 2), 0)
-    rounding = (
-        _ROUNDINGS * np.finfo(x0.dtype).eps * jnp.sqrt(jnp.sum(jnp.where(is_jump, gap * after, 0) ** 2))
-    )
+    shifts = jnp.maximum(gap, jnp.abs(jnp.diff(intensity))[where]) * after
+    rounding = _ROUNDINGS * np.finfo(x0.dtype).eps * jnp.sqrt(jnp.sum(jnp.where(is_jump, shifts, 0) ** 2))
     return Events(jumps, pulses, jnp.sqrt(left_over) / (4 * steps) + rounding)
 
 
