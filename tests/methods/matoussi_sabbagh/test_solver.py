@@ -102,6 +102,7 @@ def test_a_system_with_a_full_diffusion_and_two_noises():
     np.testing.assert_allclose(solution.z0, a @ sigma, atol=5 * 2.5 * (8 / (16 * 8192)) ** 0.5)
 
 
+@pytest.mark.slow
 def test_derivatives_of_the_scheme():
     def ours(v):
         return paper(v[0], K=v[1], sigma=v[2], g_log=0.0).y0

@@ -8,6 +8,7 @@ from jaxbdsde.cli import load
 from tests.common import KEY, assert_within, heat
 
 
+@pytest.mark.slow
 def test_a_hundred_dimensions():
     shipped = load("hjb-100")
     solution = bd.solve(shipped.problem, shipped.x0, key=KEY, dw=shipped.dw, **shipped.options)
