@@ -15,8 +15,7 @@ class Module(eqx.Module):
 
 @dataclass_transform(frozen_default=True, field_specifiers=(eqx.field,))
 class Plain:
-    """A frozen dataclass that is a pytree. It is ten times as quick to make as a `Module`, which checks its
-    fields, and so is for what no user makes."""
+    """A frozen dataclass that is a pytree. It is quicker to make than a `Module`, which checks its fields."""
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))

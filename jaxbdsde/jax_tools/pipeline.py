@@ -44,7 +44,7 @@ def pipelined(stage: Stage, works: tuple[Work, ...], static: tuple[Hashable, ...
 
 
 def _type_of(leaf: Any) -> Hashable:
-    if isinstance(leaf, np.ndarray):  # Most are, and `jax.typeof` takes ten times as long.
+    if isinstance(leaf, np.ndarray):  # Most are, and `jax.typeof` is slow on them.
         return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False
     known = jax.typeof(leaf)
     return known.shape, known.dtype, known.weak_type
