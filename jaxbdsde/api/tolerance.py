@@ -120,7 +120,7 @@ def to_tolerance(
             np.max(np.asarray(outcome.error)) <= atol + rtol * outcome.answer and not large_step
         ):
             return job, with_flags(outcome, 0, instead_of=ANY_LARGE_ERROR)
-        cause = WarningFlag.ERROR_OF_STEPS if large_step else cause or _cause_along_paths(outcome)
+        cause = WarningFlag.ERROR_OF_STEPS if large_step else cause or WarningFlag(int(outcome.cause))
         better = _improved(job, cause, ladder)
         if not better or not has_time(_REFINEMENT * seconds):
             break
@@ -133,15 +133,6 @@ def to_tolerance(
     )
     flags = WarningFlag.COARSE_NOISE if is_noise else WarningFlag.BUDGET if better else WarningFlag.FINEST
     return job, with_flags(outcome, flags, instead_of=ANY_LARGE_ERROR)
-
-
-def _cause_along_paths(outcome: Outcome) -> WarningFlag:
-    """The gap to the second solve holds a sampling error too, so it counts only where it is beyond that."""
-    assert outcome.estimate is not None
-    sampling, rest = np.max(np.asarray(outcome.sampling)), np.max(outcome.estimate.rest)
-    steps = np.max(np.abs(outcome.estimate.gaps)) - sampling
-    causes = WarningFlag.ERROR_OF_SAMPLING, WarningFlag.ERROR_OF_BASIS, WarningFlag.ERROR_OF_STEPS
-    return causes[int(np.argmax([sampling, rest, steps]))]
 
 
 def _improved(job: Job, cause: WarningFlag, ladder: list[int]) -> dict[str, Any]:

@@ -74,6 +74,8 @@ class ErrorEstimate(Plain):
     gaps: Float[Array, "values k"]  # Between the two solves, in y0 and in values that err as much as it does.
     rest: Float[Array, " k"]  # A bound on what both solves share, such as rounding.
     size: Array  # Of u around the start, or over a field's region.
+    # The largest relative gap in each of `Solution`'s statistics, by name; None if they are not compared.
+    statistics: dict[str, Array] | None = None
     evidence: Any = None  # What a method needs to refine itself.
 
 

@@ -1,19 +1,26 @@
 """What `solve` returns."""
 
 import dataclasses
+import warnings
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxbdsde.errors import SolveWarning
 from jaxbdsde.jax_tools.derivatives import refuse_derivative
 from jaxbdsde.model import checks
-from jaxbdsde.model.status import Status
+from jaxbdsde.model.status import ANY_LARGE_ERROR, LARGE_ERROR, Status
 
 _NO_DERIVATIVE = (
     "`{}` has no derivative: differentiate `y0`, `y0_runs` or `z0`, or a field from `solve_field`. The "
     "chance of an exit is the y0 of terminal 0 and boundary 1, and the mean exit time that of driver 1. To "
     "read this value inside a differentiated function, take it from `jax.lax.stop_gradient(solution)`"
+)
+
+
+_DOUBTFUL = (
+    "`{}` may be off by more than 1%, since it is harder to resolve than y0: take more knots or more steps"
 )
 
 
@@ -58,6 +65,7 @@ class Solution(eqx.Module):
     _witnesses: dict[str, Array]
     settings: Settings = eqx.field(static=True)
     error: Float[Array, "*y"] | None = None
+    _doubts: dict[str, Array] | None = None  # The relative error of each statistic.
 
     @property
     def mean_y(self) -> Float[Array, "times ..."]:
@@ -80,6 +88,8 @@ class Solution(eqx.Module):
         return self._statistic("mean_exit_time")
 
     def _statistic(self, name: str) -> Array:
+        if text := statistic_warnings(self).get(name):
+            warnings.warn(text, SolveWarning, stacklevel=3)
         return self._statistics[name] / refuse_derivative(_NO_DERIVATIVE.format(name), self._witnesses[name])
 
     def __repr__(self) -> str:
@@ -87,6 +97,19 @@ class Solution(eqx.Module):
         shown = ", ".join(f"{name}={_short(value)}" for name, value in values.items() if value is not None)
         s = self.settings
         return f"Solution({shown}; {s.method}, {s.steps} steps, {s.runs} x {s.paths} paths; {self.status})"
+
+
+def statistic_warnings(solution: Solution) -> dict[str, str]:
+    """By name, for those whose error is large while that of y0 is not. In a batch, the mean error counts."""
+    concerns = checks.concrete(solution.status.concerns)
+    if concerns is None or concerns.dtype.kind != "i" or np.any(concerns & ANY_LARGE_ERROR):
+        return {}
+    doubts = {name: checks.concrete(doubt) for name, doubt in (solution._doubts or {}).items()}
+    return {
+        name: _DOUBTFUL.format(name)
+        for name, doubt in doubts.items()
+        if doubt is not None and np.mean(doubt) > LARGE_ERROR
+    }
 
 
 def _short(value: Array) -> str:

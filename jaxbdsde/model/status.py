@@ -42,6 +42,7 @@ class WarningFlag(enum.IntFlag):
     ERROR_OF_ROUNDING = enum.auto()
 
 
+LARGE_ERROR = 0.01  # The share of an answer from which its error is worth a warning.
 ANY_LARGE_ERROR = sum(bit for bit in WarningFlag if bit >= WarningFlag.LARGE_ERROR)
 
 _LARGE = "`error` is above 1% of the answer"

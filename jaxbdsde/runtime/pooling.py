@@ -16,11 +16,10 @@ from jaxbdsde.methods.gaps import error_from
 from jaxbdsde.model.equation import Shapes
 from jaxbdsde.model.intervals import student
 from jaxbdsde.model.solution import Settings, Solution
-from jaxbdsde.model.status import Failure, Status, WarningFlag, flag, merge
+from jaxbdsde.model.status import LARGE_ERROR, Failure, Status, WarningFlag, flag, merge
 
 _SIGNIFICANT = 4.0  # Standard errors: chance alone exceeds them less than once in 10,000 solves.
 # What is worth a warning, as shares of the size of Y.
-LARGE_ERROR = 0.01
 NEARLY_ZERO = 0.1  # An answer below this share of u around it is judged as if it were that large.
 _LARGE_CORRECTION = 0.03  # Its square, which a correction to first order leaves out, is then 1e-3.
 _FIELD_ERROR = 2e-3
@@ -41,12 +40,13 @@ class FieldFits(Plain):
 
 
 class Outcome(Plain):
-    """The pooled runs. The last three are None if the method estimates no error."""
+    """The pooled runs. The last four are None if the method estimates no error."""
 
     result: Any  # A `Solution` or a `FieldFits`.
     answer: Array  # The size of what was asked for.
     error: Float[Array, " k"] | None
     sampling: Float[Array, " k"] | None  # That part of it.
+    cause: Array | None  # The `WarningFlag` of most of the error, as far as one solve can tell.
     estimate: ErrorEstimate | None
 
     @property
@@ -72,7 +72,7 @@ class Summary:
             result = _summarise(runs, horizon, self.shapes, self.forward_time, self.settings, self.sampled)
             status, answer = result.status, jnp.abs(stop_gradient(result.y0)).max()
         if runs.estimate is None:
-            return Outcome(result, answer, None, None, None)
+            return Outcome(result, answer, None, None, None, None)
         estimate = jax.tree.map(lambda a: a.mean(0) if len(a) > 1 else a[0], stop_gradient(runs.estimate))
         answer = estimate.size if self.field else answer
         sampling, bias = self._sampling(runs, result), error_from(estimate.gaps, self.field)
@@ -82,16 +82,15 @@ class Summary:
         )
         # An answer that is zero by symmetry is no cause for a warning.
         large = error.max() > LARGE_ERROR * jnp.maximum(answer, NEARLY_ZERO * estimate.size)
-        flags = flag(WarningFlag.LARGE_ERROR, large)
-        if self.sampled:
-            parts = jnp.stack([sampling.max(), bias.max(), estimate.rest.max()])
-            flags = jnp.where(large, jnp.asarray(_CAUSES, jnp.int32)[jnp.argmax(parts)], 0)
+        cause = _cause_along_paths(sampling, estimate) if self.sampled else jnp.int32(WarningFlag.LARGE_ERROR)
+        flags = jnp.where(large, cause, 0)
         result = dataclasses.replace(
             result, status=dataclasses.replace(status, concerns=status.concerns | flags)
         )
         if not self.field:
-            result = dataclasses.replace(result, error=error.reshape(self.shapes.y))
-        return Outcome(result, answer, error, sampling, estimate)
+            doubts = jax.tree.map(lambda gap: error_from(gap[None], False), estimate.statistics)
+            result = dataclasses.replace(result, error=error.reshape(self.shapes.y), _doubts=doubts)
+        return Outcome(result, answer, error, sampling, cause, estimate)
 
     def _sampling(self, runs: Run, result: Any) -> Float[Array, " k"]:
         if runs.residuals is None:
@@ -100,6 +99,15 @@ class Summary:
         if self.field or self.settings.runs == 1:
             return of_last_pass
         return student(self.settings.runs) * stop_gradient(result.stderr).ravel()
+
+
+def _cause_along_paths(sampling: Array, estimate: ErrorEstimate) -> Array:
+    """The flag of what most of the error comes from.
+
+    The gap to the second solve holds a sampling error too, so it counts only where it is beyond that.
+    """
+    parts = [sampling.max(), jnp.abs(estimate.gaps).max() - sampling.max(), estimate.rest.max()]
+    return jnp.asarray(_CAUSES, jnp.int32)[jnp.argmax(jnp.stack(parts))]
 
 
 def _summarise(

@@ -15,10 +15,10 @@ from jaxbdsde.cli.config.builder import blamed
 from jaxbdsde.cli.config.case import Case
 from jaxbdsde.cli.results.document import Record, plain
 from jaxbdsde.cli.solving import gradient, slices, values
-from jaxbdsde.model.status import ANY_LARGE_ERROR, Status, WarningFlag, without
+from jaxbdsde.model.solution import statistic_warnings
+from jaxbdsde.model.status import ANY_LARGE_ERROR, LARGE_ERROR, Status, WarningFlag, without
 from jaxbdsde.runtime.adaptation import adapted
 from jaxbdsde.runtime.job import Job, prepare
-from jaxbdsde.runtime.pooling import LARGE_ERROR
 from jaxbdsde.typing import ProgressCallback
 
 _SAMPLES_AT_ONCE, _COLUMNS_AT_ONCE = 16, 256  # along paths, and on a mesh
@@ -41,7 +41,7 @@ class CaseSolver:
             )
             raise case.source.error("solver.rtol", message)
         dw = None if spec.noise is None else np.zeros(case.dw_shape)
-        options = {key: value for key, value in self._options().items() if key != "throw"}
+        options = self._options()
         with blamed(case.source, "solver"):
             job = prepare(case.problem, case.x0, dw=dw, **options)
         self.settings, self.has_paths = job.settings, job.method.samples
@@ -81,7 +81,7 @@ class CaseSolver:
         if chosen is not None:
             options = {key: getattr(chosen.settings, key) for key in ("steps", "paths", "runs")}
             options["method"] = chosen.method
-        return options | {"key": self.key, "devices": self.devices, "throw": False}
+        return options | {"key": self.key, "devices": self.devices}
 
     def _for_the_field(self, options: dict[str, Any]) -> dict[str, Any]:
         """A refined mesh suits one start. The field takes its number of knots, unless its own is larger."""
@@ -95,9 +95,9 @@ class CaseSolver:
         """The derivatives that were asked for, if any, and the solution, for one noise path."""
         case = self.case
         if not case.spec.solver.gradient:
-            return {}, bd.solve(case.problem, case.x0, dw=dw, **options, **extra)
+            return {}, bd.solve(case.problem, case.x0, dw=dw, throw=False, **options, **extra)
         return gradient.differentiate(
-            case, lambda problem, x0: bd.solve(problem, x0, dw=dw, **options), self.settings.runs
+            case, lambda problem, x0: bd.solve(problem, x0, dw=dw, throw=False, **options), self.settings.runs
         )
 
     def solve(self, progress: ProgressCallback | None = None) -> Record:
@@ -128,7 +128,9 @@ class CaseSolver:
         if case.spec.field is not None and not failures():
             record["field"], status = slices.slices(
                 case,
-                lambda problem, **k: bd.solve_field(problem, dw=case.dw, **self._for_the_field(options), **k),
+                lambda problem, **k: bd.solve_field(
+                    problem, dw=case.dw, throw=False, **self._for_the_field(options), **k
+                ),
             )
             statuses.append(status)
         undefined = [
@@ -139,6 +141,7 @@ class CaseSolver:
         record["settings"] = dataclasses.asdict(solution.settings) | {"seed": case.spec.solver.seed}
         record["settings"]["dtype"] = str(solution.y0.dtype)
         record["warnings"] = list(dict.fromkeys(text for status in statuses for text in status.warnings))
+        record["warnings"] += [] if messages else statistic_warnings(solution).values()
         return plain(record | {"seconds": time.perf_counter() - start})
 
     def _samples(
@@ -151,8 +154,7 @@ class CaseSolver:
             return derivatives, solution, without(solution.status, ANY_LARGE_ERROR)
         if self.has_paths or case.dw is None:
             return derivatives, solution, solution.status
-        given = {key: value for key, value in options.items() if key != "throw"}
-        first = prepare(case.problem, case.x0, dw=case.dw[0], **given)
+        first = prepare(case.problem, case.x0, dw=case.dw[0], **options)
         job, outcome = adapted(first)
         if job.method is not first.method and not job.method.samples:
             derivatives, solution = self._many_paths(options | {"method": job.method}, progress)

@@ -1,5 +1,6 @@
 """The values of a record, from one solution or from those of many noise paths."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +18,7 @@ _VALUES += ["y0_runs", "ts", "mean_y", "std_y"]
 
 
 def of_solution(solution: bd.Solution) -> Record:
-    host = jax.device_get(solution)
+    host = jax.device_get(dataclasses.replace(solution, _doubts=None))  # The record lists those warnings.
     return {name: None if (value := getattr(host, name)) is None else np.asarray(value) for name in _VALUES}
 
 

@@ -32,9 +32,8 @@ _FAR = (1.5, 4.0, 16.0)  # Where data beyond the mesh are looked for, in units o
 class Evidence(NamedTuple):
     """What `refinement` reads."""
 
-    statistics: Float[
-        Array, " values"
-    ]  # Relative gaps: in the exit's chance and mean time, and the mean of Y.
+    # Relative gaps to each check: in the exit's chance and mean time, and then in the mean of Y.
+    statistics: Float[Array, "checks values"]
     knots: Float[Array, "d cells+1"]
     fades: Bool[Array, ""]  # Whether the domain goes on beyond the mesh.
     us: Float[Array, "times k n"]  # At a few times.
@@ -67,8 +66,9 @@ def estimate(
         gaps.append(values - other[0])
         if task.region.kind == "point" and task.equation.shapes.l:
             gaps.append(spread_of(weights[shared] * (means - other[1]), task.equation.shapes.l))
-        statistics.append((exits - other[2]) / jnp.maximum(exits, np.array([_RARE, tiny], x0.dtype)))
-        statistics.append((means - other[1]).ravel() / (jnp.maximum(jnp.abs(means).max(), size) + tiny))
+        of_exits = (exits - other[2]) / jnp.maximum(exits, np.array([_RARE, tiny], x0.dtype))
+        of_means = (means - other[1]).ravel() / (jnp.maximum(jnp.abs(means).max(), size) + tiny)
+        statistics.append(jnp.concatenate([of_exits, of_means]))
 
     chosen = some_pieces(grid)
     us, laws = first.us[chosen], first.laws.laws[chosen]
@@ -80,9 +80,11 @@ def estimate(
     if task.equation.shapes.l and task.steps < _FEWEST_INCREMENTS:
         rest += size
     evidence = Evidence(
-        jnp.concatenate(statistics), box.knots, jnp.any(box.knots[:, [0, -1]] != box.unfaded.T), us, laws
+        jnp.stack(statistics), box.knots, jnp.any(box.knots[:, [0, -1]] != box.unfaded.T), us, laws
     )
-    return ErrorEstimate(jnp.concatenate(gaps), rest, size, evidence)
+    largest = jnp.abs(evidence.statistics).max(0)
+    named = {"exit_probability": largest[0], "mean_exit_time": largest[1], "mean_y": largest[2:].max()}
+    return ErrorEstimate(jnp.concatenate(gaps), rest, size, named, evidence)
 
 
 def _weights(task: Task, x0: Point, near: Array) -> Float[Array, "times k"]:

@@ -100,3 +100,13 @@ def test_too_few_steps_are_named_and_check_turns_it_all_off(float64):
 @pytest.mark.parametrize("name", ["corner", "front", "heston-feller", "long-call"])
 def test_hard_cases_that_take_several_meshes(name):
     test_hard_cases(name)
+
+
+def test_a_statistic_that_is_not_resolved_warns_when_it_is_read():
+    """u is 1 on any mesh, but a strong inward drift gives the chance of an exit thin layers."""
+    problem = brownian(lambda x, p: 1 + 0 * x, drift=lambda t, x, p: -8 * x, domain=bd.Box(-0.7, 0.7))
+    coarse = bd.solve(problem, 0.0, key=KEY, method=bd.BridgeMilstein(bd.Splines(5)))
+    assert coarse.status.warnings == () and np.allclose(coarse.mean_y, 1, atol=1e-4)
+    with pytest.warns(bd.SolveWarning, match="`mean_exit_time` may be off"):
+        rough = coarse.mean_exit_time
+    assert abs(rough / bd.solve(problem, 0.0, key=KEY).mean_exit_time - 1) > 0.01
