@@ -22,12 +22,15 @@ class Work(enum.Enum):
     NOTHING = enum.auto()  # Only the time to compile counts.
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 _ALWAYS = {"xla_llvm_disable_expensive_passes": True, "xla_cpu_prefer_vector_width": 512}
 # Parts are compiled side by side. Each one beyond the cores only adds its overhead.
-_PARTS = {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8)}
-_PRODUCTS_ONLY = {
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
-}  # See `reductions`.
+_PARTS = {"xla_cpu_parallel_codegen_split_count": min(usable_cores(), 8)}
+# `reductions` says why.
+_PRODUCTS_ONLY = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 _OPTIONS: dict[Work, dict[str, Any]] = {
     Work.LONG_LOOPS: _ALWAYS,
     Work.SHORT_LOOPS: _ALWAYS | {"xla_cpu_use_fusion_emitters": False},

@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
@@ -108,17 +107,23 @@ def _batched(factors: Any, axes: Any, **params: Any) -> tuple[Array, int]:
     return value, order.index(_MAPPED)
 
 
+def _free_axes(a: Array, b: Array, params: Any) -> list[list[int]]:
+    """Those of each factor that are neither summed nor shared."""
+    pairs = zip((a, b), *params["dimension_numbers"], strict=True)
+    return [[i for i in range(factor.ndim) if i not in (*summed, *batch)] for factor, summed, batch in pairs]
+
+
+def _grouped(factor: Array, *groups: Any) -> Array:
+    """With one axis for each group of its axes."""
+    sizes = [math.prod(factor.shape[i] for i in group) for group in groups]
+    return factor.transpose([i for group in groups for i in group]).reshape(sizes)
+
+
 def _plain(guard: Callable[[Array], Array], a: Array, b: Array, **params: Any) -> Array:
     """As a batch of products of matrices, with `guard` on each factor and on the result."""
     (a_summed, b_summed), (a_batch, b_batch) = params["dimension_numbers"]
-    a_free = [i for i in range(a.ndim) if i not in (*a_summed, *a_batch)]
-    b_free = [i for i in range(b.ndim) if i not in (*b_summed, *b_batch)]
-
-    def grouped(factor: Array, *groups: Any) -> Array:
-        sizes = [math.prod(factor.shape[i] for i in group) for group in groups]
-        return factor.transpose([i for group in groups for i in group]).reshape(sizes)
-
-    left, right = grouped(a, a_batch, a_free, a_summed), grouped(b, b_batch, b_summed, b_free)
+    a_free, b_free = _free_axes(a, b, params)
+    left, right = _grouped(a, a_batch, a_free, a_summed), _grouped(b, b_batch, b_summed, b_free)
     if min(*left.shape[1:], right.shape[2]) <= 1:  # XLA turns it into a sum, which gains from fusion.
         return _DOT.bind(a, b, **params)
     numbers = ((2,), (1,)), ((0,), (0,))
@@ -129,16 +134,13 @@ def _plain(guard: Callable[[Array], Array], a: Array, b: Array, **params: Any) -
 def _on_a_cpu(a: Array, b: Array, **params: Any) -> Array:
     """It multiplies small matrices ten times as fast if it need not read one through a transpose."""
     (a_summed, b_summed), (a_batch, b_batch) = params["dimension_numbers"]
-    if (
-        0 < a.size == b.size == math.prod(a.shape[i] for i in (*a_batch, *a_summed))
-    ):  # XLA would make it a sum.
-        shape = [a.shape[i] for i in a_batch]
-        left, right = (
-            jnp.moveaxis(factor, axes, range(len(axes))).reshape(*shape, -1)
-            for factor, axes in ((a, (*a_batch, *a_summed)), (b, (*b_batch, *b_summed)))
+    if 0 < a.size == b.size == math.prod(a.shape[i] for i in (*a_batch, *a_summed)):
+        # XLA would make it a sum. All the free axes have length one.
+        a_free, b_free = _free_axes(a, b, params)
+        terms = _grouped(a, a_batch, (*a_summed, *a_free)) * _grouped(b, b_batch, (*b_summed, *b_free))
+        return reductions.on_a_cpu(terms, (1,)).reshape(
+            [a.shape[i] for i in a_batch] + [1] * len(a_free + b_free)
         )
-        free = a.ndim + b.ndim - 2 * len((*a_batch, *a_summed))
-        return reductions.on_a_cpu(left * right, (len(shape),)).reshape(shape + [1] * free)
     transposed = params["dimension_numbers"][0] in (((0,), (0,)), ((0,), (1,)), ((1,), (1,)))
     small = a.ndim == b.ndim == 2 and max(a.size, b.size) <= _SMALL
     return _plain(fusion_barrier, a, b, **params) if transposed and small else _DOT.bind(a, b, **params)

@@ -27,10 +27,8 @@ def scan_first(
     """
     if count is None:
         return jax.lax.scan(step, state, items, reverse=reverse)
-    step, length = (
-        jax.jit(step),
-        len(jax.tree.leaves(items)[0]),
-    )  # Traced once, for its shapes and its values.
+    step = jax.jit(step)  # Traced once, for its shapes and its values.
+    length = len(jax.tree.leaves(items)[0])
 
     def item(n: Any) -> Any:
         return jax.tree.map(

@@ -12,6 +12,7 @@ import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
 from jaxbdsde.cli.errors import InputError, first_line
+from jaxbdsde.jax_tools.compilation import usable_cores
 
 _EXTRAS = {
     "gpu": "pip install 'jaxbdsde[cuda12]' (or 'jaxbdsde[cuda13]')",
@@ -27,7 +28,7 @@ def configure(args: Namespace) -> None:
     # Several of XLA's CPU kernels use one thread, so each core is made a device.
     chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "host_platform_device_count" in os.getenv("XLA_FLAGS", "")
     if args.devices or not chosen:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        cores = usable_cores()
         if args.platform in (None, "cpu") and (args.devices or 0) > max(256, cores):
             raise InputError(f"--devices {args.devices}: this machine has {cores} cores.")
         with contextlib.suppress(RuntimeError):  # `main` was called by a program that has started JAX

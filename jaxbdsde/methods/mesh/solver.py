@@ -145,19 +145,22 @@ class MeshSolver(Method):
 
     def stages(self, task: Task) -> list[tuple[Work, Callable[..., Any]]]:
         results = Work.NOTHING, lambda task, layout, *rest: self._results(task, layout, rest[-1])
-        if task.equation.shapes.d == 1:
+        d = task.equation.shapes.d
+        if d == 1:
             return [(self.work, self._layout), (self.work, self._sweeps), results]
-        # Off a line the steps take so long that slow code before them hardly shows, but for a search.
+        # The more dimensions, the longer the steps take, and the less slow code before them shows.
         return [
-            (self.work if task.breaks and timed(task.equation) else Work.NOTHING, self._layout),
+            (self.work if d == 2 or (task.breaks and timed(task.equation)) else Work.NOTHING, self._layout),
             (Work.NOTHING, lambda task, layout: all_spaces(task, layout.x0, layout.boxes)),
             (self.work, self._sweeps),
             results,
         ]
 
     def run(self, task: Task, shared: None, key: Array) -> Run:
-        layout = self._layout(task)
-        return self._results(task, layout, self._sweeps(task, layout))
+        found: list[Any] = []
+        for _, stage in self.stages(task):
+            found.append(stage(task, *found))
+        return found[-1]  # type: ignore[no-any-return]
 
     def _layout(self, task: Task) -> _Layout:
         equation, region, tuning = task.equation, task.region, self.tuning
@@ -241,8 +244,10 @@ def _default_cells(equation: Equation, context: BasisContext) -> int:
 
 
 def _vectorised(equation: Equation) -> Equation:
-    """The driver and the noise are read in every step, and in three dimensions the data at 10^5 points."""
-    names = {"driver", "noise", *["terminal"] * (equation.shapes.d >= 3)} & set(equation.functions)
+    """With faster sines in what is read in every step, or in three dimensions at 10^5 points."""
+    d, moving = equation.shapes.d, equation.reads("boundary", "t")
+    names = {"driver", "noise", *["boundary"] * (d >= 2 and moving), *["terminal"] * (d >= 3)}
+    names &= set(equation.functions)
     faster = {
         name: equation.functions[name].replacing({"sin": sines.sin, "cos": sines.cos}) for name in names
     }
