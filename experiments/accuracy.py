@@ -80,9 +80,9 @@ def rates(report: Report) -> None:
     case = load("rates-100")
     lower, upper, stderr = rate_bounds.bounds(0.04, 0.06, report.pick(16000, 500))
     values = np.array([sol.y0 for sol in over_keys(case, report.pick(5, 2), **case.options).results])
-    report.table("Quoted reference", "Lower bound", "Upper bound", "Their standard error", "Y0")
+    report.table("Lower bound", "Upper bound", "Their standard error", "Y0")
     ours = f"{values.mean():.3f} ± {values.std(ddof=1) / len(values) ** 0.5:.3f}"
-    report.row(case.reference.y0, f"{lower:.3f}", f"{upper:.3f}", f"{stderr:.3f}", ours)
+    report.row(f"{lower:.3f}", f"{upper:.3f}", f"{stderr:.3f}", ours)
     report.text(f"`rates-100`. Y0 is the mean over {len(values)} keys, with its standard error.")
 
 

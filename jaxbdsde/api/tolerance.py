@@ -120,6 +120,7 @@ def to_tolerance(
             np.max(np.asarray(outcome.error)) <= atol + rtol * outcome.answer and not large_step
         ):
             return job, with_flags(outcome, 0, instead_of=ANY_LARGE_ERROR)
+        assert outcome.cause is not None  # Every round estimates its error.
         cause = WarningFlag.ERROR_OF_STEPS if large_step else cause or WarningFlag(int(outcome.cause))
         better = _improved(job, cause, ladder)
         if not better or not has_time(_REFINEMENT * seconds):
