@@ -19,6 +19,7 @@ from jaxbdsde.jax_tools.sines import sine_over_angle
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
+_GOLDEN = np.uint32(0x9E3779B9)
 
 
 Key = UInt32[Array, "2"]
@@ -33,6 +34,8 @@ class Use(enum.IntEnum):
     FIRST_STEP = 3
     RESIDUALS = 4
     RESIDUAL_STARTS = 5
+    SOBOL = 6
+    SECOND_PASS = 7
     LEARNING = 9
     FIELD = 10
 
@@ -96,6 +99,33 @@ def lattice(
     return fusion_barrier(
         math.sqrt(2) * jax.lax.erf_inv(jnp.clip(jnp.where(first, stratum, 2 * u) - 1, edge - 1, 1 - edge))
     )
+
+
+def path_words(key: Key, index: UInt32[Array, " n"]) -> tuple[Array, Array]:
+    """For each path, the 64 random bits from which `stream` makes all its numbers."""
+    return fusion_barrier(threefry(key, index, index ^ _PARITY))  # type: ignore[no-any-return]
+
+
+def stream(words: Any, position: Array, m: int, dtype: Any) -> Float[Array, " m"]:
+    """One path's standard normals at a `position`, such as a step.
+
+    Two rounds of a hash of the counter, each keyed by one word, cost a fifth of the cipher.
+    """
+    counters = jax.lax.iota(np.uint32, m) + position.astype(np.uint32) * np.uint32(m)
+    return as_normals(_hashed(_hashed(words[0] + counters * _GOLDEN) ^ words[1]), dtype)
+
+
+def as_normals(bits: Array, dtype: Any) -> Array:
+    """From the leading 24 of 32 random bits, so they reach 5.4."""
+    centred = ((bits >> np.uint32(8)).astype(np.int32) - 2**23).astype(dtype) + 0.5
+    return fusion_barrier(math.sqrt(2) * jax.lax.erf_inv(centred * 2.0**-23))  # type: ignore[no-any-return]
+
+
+def _hashed(bits: Array) -> Array:
+    """Each bit of the input flips each of the output half of the time."""
+    for shift, factor in np.array([(16, 0x21F0AAAD), (15, 0x735A2D97)], np.uint32):
+        bits = (bits ^ (bits >> shift)) * factor
+    return bits ^ (bits >> np.uint32(15))
 
 
 def _words(key: Key, index: Array, m: int) -> tuple[Array, Array]:

@@ -59,6 +59,38 @@ def _eliminated(matrix: Square) -> Square:
     return jax.lax.fori_loop(0, blocks, eliminate, matrix)[:n, :n]
 
 
+@jax.custom_jvp
+def definite_solve(matrix: Square, right: Float[Array, "n q"]) -> Float[Array, "n q"]:
+    """For a small positive definite matrix. A CPU does without LAPACK, as in `definite_inverse`."""
+    return jax.lax.platform_dependent(
+        matrix, right, cpu=_swept, default=lambda matrix, right: cho_solve(cholesky(matrix), right)
+    )
+
+
+def _swept(matrix: Square, right: Array) -> Array:
+    """Unlike a product with the inverse, eliminating in the right side too leaves a small residual."""
+    n = len(matrix)
+
+    def eliminate(j: Array, a: Array) -> Array:
+        row, column = (jax.lax.dynamic_slice_in_dim(a, j, 1, axis) for axis in (0, 1))
+        row /= jax.lax.dynamic_slice_in_dim(row, j, 1, 1)
+        return jnp.where(jax.lax.iota(j.dtype, n)[:, None] == j, row, a - column * row)
+
+    return jax.lax.fori_loop(0, n, eliminate, jnp.concatenate([matrix, right], 1))[:, n:]
+
+
+@definite_solve.defjvp
+def _definite_solve_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (matrix, right), (moved, change) = primals, tangents
+    solution = definite_solve(matrix, right)
+    return solution, jax.lax.custom_linear_solve(
+        functools.partial(matmul, matrix),
+        change - matmul(moved, solution),
+        lambda _, right: definite_solve(matrix, right),
+        symmetric=True,
+    )
+
+
 def _inverse_jvp(invert: Callable[[Square], Square], primals: Any, tangents: Any) -> tuple[Square, Square]:
     result = invert(*primals)
     return result, -_product(result, tangents[0], result)

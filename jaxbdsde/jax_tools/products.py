@@ -62,7 +62,7 @@ def matmul(a: Array, b: Array) -> Array:
     )
 
 
-def _labels(ranks: Iterable[int], dimension_numbers: Any) -> tuple[Labels, Labels, Labels]:
+def labels_of(ranks: Iterable[int], dimension_numbers: Any) -> tuple[Labels, Labels, Labels]:
     """Those of the two factors, and of their product."""
     first, second = ranks
     left, right = list(range(first)), list(range(first, first + second))
@@ -88,7 +88,7 @@ def _transposed(cotangent: Array, *factors: Any, **params: Any) -> list[Array | 
         return [None, None]
     side = 0 if ad.is_undefined_primal(factors[0]) else 1
     ranks = (factor.aval.ndim if i == side else factor.ndim for i, factor in enumerate(factors))
-    labels = _labels(ranks, params["dimension_numbers"])
+    labels = labels_of(ranks, params["dimension_numbers"])
     # In this order the result needs no transpose, which XLA would copy in every step of a loop.
     known, back = (factors[1 - side], labels[1 - side]), (cotangent, labels[2])
     first, second = (known, back) if side else (back, known)
@@ -99,7 +99,7 @@ def _transposed(cotangent: Array, *factors: Any, **params: Any) -> list[Array | 
 
 def _batched(factors: Any, axes: Any, **params: Any) -> tuple[Array, int]:
     ranks = (factor.ndim - (axis is not None) for factor, axis in zip(factors, axes, strict=True))
-    left, right, kept = _labels(ranks, params["dimension_numbers"])
+    left, right, kept = labels_of(ranks, params["dimension_numbers"])
     for labels, axis in zip((left, right), axes, strict=True):
         if axis is not None:
             labels.insert(axis, _MAPPED)

@@ -74,6 +74,14 @@ class Sample:
         mask = self.real() if mask is None else mask
         return self.exchange(jnp.sum(where_rows(mask, values), 0)) / count
 
+    def mean_last(self, values: Array) -> Array:
+        """The mean over paths that lie along the last axis."""
+        return self.exchange(self.without_padding(values).sum(-1)) / self.size
+
+    def without_padding(self, values: Array) -> Array:
+        """Likewise, with zeros in place of the padding."""
+        return jnp.where(self.real(), values, 0) if self.rows * self.shards > self.size else values
+
     def max(self, values: Array, mask: Array) -> Array:
         """The largest value over the paths in `mask`. It has no derivative."""
         largest = jax.lax.stop_gradient(jnp.max(where_rows(mask, values, -jnp.inf), 0))

@@ -51,11 +51,15 @@ class Traced(Plain):
     code: Code = eqx.field(static=True)
 
     def __call__(self, *arguments: Array) -> Array:
+        return jax.core.eval_jaxpr(self.code.jaxpr, self.constants, *self.inputs(*arguments))[0]
+
+    def inputs(self, *arguments: Array) -> list[Array]:
+        """Those of its jaxpr."""
         code = self.code
         inputs = [jnp.reshape(a, shape) for a, shape in zip(arguments, code.arguments, strict=True)]
         for value, variable in zip(self.parameters, code.jaxpr.invars[len(inputs) :], strict=True):
             inputs.append(jnp.zeros(variable.aval.shape, variable.aval.dtype) if value is None else value)
-        return jax.core.eval_jaxpr(code.jaxpr, self.constants, *inputs)[0]
+        return inputs
 
     def replacing(self, substitutes: Mapping[str, Callable[[Array], Array]]) -> "Traced":
         """With other implementations of some of JAX's primitives."""

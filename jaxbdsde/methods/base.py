@@ -64,8 +64,9 @@ class ResidualEstimate(eqx.Module):
     """The error that the basis left in y0, as fresh paths measure it, for each of a few starts."""
 
     correction: Float[Array, "starts k"]
-    variance: Float[Array, "starts k"]  # Of that estimate.
-    second_order: Float[Array, " k"]  # The likely size of the error of second order, which remains.
+    stderr: Float[Array, "starts k"]  # Of that estimate.
+    slope: Float[Array, "k m"] | None = None  # Likewise for z0, at a point.
+    slope_stderr: Float[Array, " k"] | None = None  # The length of each row's.
 
 
 class ErrorEstimate(Plain):
@@ -77,6 +78,8 @@ class ErrorEstimate(Plain):
     # The largest relative gap in each of `Solution`'s statistics, by name; None if they are not compared.
     statistics: dict[str, Array] | None = None
     evidence: Any = None  # What a method needs to refine itself.
+    # What a correction to first order leaves. Only its mean over the runs is sure not to be negative.
+    curved: Float[Array, " k"] | None = None
 
 
 class FittedField(Module):
@@ -127,6 +130,7 @@ class Method(Module):
     name: ClassVar[str]
     work: ClassVar[Work] = Work.LONG_LOOPS
     samples: ClassVar[bool] = True  # If not, one run stands for all, and it has no paths.
+    shares_a_fit: ClassVar[bool] = False  # Whether `share` is too much work to do for each batch of runs.
     basis: eqx.AbstractVar[Any]
 
     @abc.abstractmethod

@@ -28,13 +28,14 @@ _STEP_ERROR = {1: 0.05, 2: 0.01}
 def broken_assumptions(
     task: Task,
     grid: TimeGrid,
-    order: int,
+    order: int | None,
     x: Float[Array, "steps n d"],
     y: Float[Array, "steps n k"],
     z: Float[Array, "steps n k m"],
     alive: Bool[Array, "steps n"],
 ) -> Array:
-    """The bits of the broken assumptions. `order` is that of the method's expansion of f and g."""
+    """The bits of the broken assumptions. `order` is that of the method's expansion of f and g, or None if
+    its error covers that."""
     task, x, y, z, grid = stop_gradient((task, x, y, z, grid))
     equation, used = task.equation, task.steps if grid.used is None else grid.used
     t, h = (jnp.repeat(a, x.shape[1]) for a in (grid.middles, grid.lengths))
@@ -44,11 +45,15 @@ def broken_assumptions(
         values = jnp.where(alive, jnp.nan_to_num(values).reshape(alive.shape), 0)
         return values.sum(1) / jnp.maximum(alive.sum(1), 1).astype(values.dtype)
 
-    f_y, f_z, g_y, alpha = jax.vmap(lambda *point: rates(equation, *point))(t, *flat)
-    bits = flag(WarningFlag.STRONG_NOISE, alive.ravel() & too_strong(alpha))
-    bits |= step_flag(order, task.steps, by_step(h * f_y), by_step(h * f_z**2), by_step(h * g_y**2))
-    stiff = jax.vmap(lambda t, x: _stiffness(equation, t, x))(t, flat[0]) * h > _STIFF
-    bits |= flag(WarningFlag.DRIFT_STEP, jnp.sum(by_step(stiff.astype(x.dtype))) > _OFTEN * used)
+    bits = jnp.int32(0)
+    if order or equation.reads("noise", "z"):
+        f_y, f_z, g_y, alpha = jax.vmap(lambda *point: rates(equation, *point))(t, *flat)
+        bits |= flag(WarningFlag.STRONG_NOISE, alive.ravel() & too_strong(alpha))
+    if order:
+        bits |= step_flag(order, task.steps, by_step(h * f_y), by_step(h * f_z**2), by_step(h * g_y**2))
+    if equation.reads("drift", "x") or equation.reads("diffusion", "x"):
+        stiff = jax.vmap(lambda t, x: _stiffness(equation, t, x))(t, flat[0]) * h > _STIFF
+        bits |= flag(WarningFlag.DRIFT_STEP, jnp.sum(by_step(stiff.astype(x.dtype))) > _OFTEN * used)
     if equation.geometry.parts:
         depth, swept = jax.vmap(functools.partial(_room, equation))(t, h, flat[0])
         if grid.used is not None:  # Any point is deep in units of a short piece.

@@ -32,6 +32,11 @@ def spread_of(gaps: Float[Array, "times k"], noises: int) -> Float[Array, "1 k"]
     return (_ONE_NOISE if noises == 1 else _SEVERAL) / _SAFETY * unit[None] * length((moves / unit).T)
 
 
+def as_gap(error: Array) -> Array:
+    """The gap that gives this error."""
+    return error / _SAFETY
+
+
 def with_gap(estimate: ErrorEstimate, gap: Array) -> ErrorEstimate:
     """With one more, for an error that the solves may share."""
     return dataclasses.replace(estimate, gaps=jnp.pad(estimate.gaps, ((0, 1), (0, 0)), constant_values=gap))

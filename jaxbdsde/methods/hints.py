@@ -1,18 +1,25 @@
 """What the equation suggests about its own solution, for a basis that adapts to it."""
 
+import dataclasses
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
 from jaxbdsde.jax_tools.fusion import product
+from jaxbdsde.jax_tools.paths_last import each_path
+from jaxbdsde.jax_tools.smoothing import Blur, kink_shapes, smoothed
 from jaxbdsde.model.equation import Equation
+from jaxbdsde.model.geometry import Point
 from jaxbdsde.regression.base import FeatureHints, Points, Values
 
 # tanh(0.85 a) is within 0.02 of erf(a / sqrt(2)), the chance that a Brownian motion which starts a standard
 # deviations from a wall has not met it.
 _SURVIVAL_SLOPE = 0.85
+_COMPONENTS = 2  # Of the terminal and of the boundary function, that count as indices.
 
 
 class EquationHints(FeatureHints):
@@ -21,30 +28,56 @@ class EquationHints(FeatureHints):
     equation: Equation
     t: Array
     h: Array
+    blurs: list[Blur] | None = None  # Of the terminal function's kinks, by X's moves from t on.
 
     def data(self, x: Points) -> Values:
         columns = [jax.vmap(self.equation.terminal)(x)]
-        if self.equation.geometry.parts and self.equation.reads("boundary", "x"):
+        if self._boundary_varies:
             columns.append(jax.vmap(self.equation.boundary, (None, 0))(self.t, x))
         return jnp.concatenate(columns, 1)
 
     def layers(self, x: Points) -> Values:
+        return jax.vmap(self.layers_at)(x)
+
+    def layers_at(self, x: Point) -> Float[Array, " layers"]:
         """Nearly the chances of staying inside until the horizon, and for a ninth of that time."""
         equation, geometry = self.equation, self.equation.geometry
         if not geometry.parts:
-            return x[:, :0]
+            return x[:0]
         root = jnp.sqrt(equation.horizon - self.t + self.h)
+        depths = geometry.depths(x, geometry.spreads(x, equation.sigma(self.t, x) * root))
+        slopes = _SURVIVAL_SLOPE * np.array([[1], [3]], x.dtype)
+        return math.prod(product(jnp.tanh(slopes * jnp.maximum(a, 0))) for a in depths)  # type: ignore[return-value]
 
-        def survival(x: Array) -> Array:
-            depths = geometry.depths(x, geometry.spreads(x, equation.sigma(self.t, x) * root))
-            return jnp.stack(
-                [
-                    math.prod(product(jnp.tanh(_SURVIVAL_SLOPE * steep * jnp.maximum(a, 0))) for a in depths)
-                    for steep in (1, 3)
-                ]
-            )
+    def indices_at(self, x: Point) -> Float[Array, " indices"]:
+        """The smoothed terminal function, the argument of its first scalar kink, and the boundary data."""
+        value, arguments = smoothed(self.equation.functions["terminal"], x, self.blurs)
+        found = [value.ravel()[:_COMPONENTS], *[a.ravel() for a in arguments if a.size == 1][:1]]
+        found += [self.equation.boundary(self.t, x)[:_COMPONENTS]] if self._boundary_varies else []
+        values = jnp.concatenate(found)
+        return jnp.where(jnp.isfinite(values), values, 0)
 
-        return jax.vmap(survival)(x)
+    def counts(self) -> tuple[int, int]:
+        equation = self.equation
+        has_kink = any(math.prod(shape) == 1 for shape in kink_shapes(equation.functions["terminal"]))
+        data = min(equation.shapes.k, _COMPONENTS) * (1 + self._boundary_varies) + has_kink
+        return data, 2 * bool(equation.geometry.parts)
+
+    def blurred(self, x: Array, ends: list[Array], mean: Callable[[Array], Array]) -> "EquationHints":
+        """For paths that are now at x, and whose kinks have the arguments `ends` at the horizon.
+
+        The paths lie along the last axis. A kink within another is read with the blur that it had before.
+        """
+        if not ends:
+            return self
+        now = each_path(lambda x: smoothed(self.equation.functions["terminal"], x, self.blurs)[1], x)
+        blurs = []
+        for start, end in zip(now, ends, strict=True):
+            move = jnp.where(jnp.isfinite(end - start), end - start, 0)
+            shift = mean(move)
+            width = jnp.sqrt(mean((move - shift[..., None]) ** 2))
+            blurs.append(Blur(shift, width + 1e-4 * jnp.abs(shift) + 1e-12))
+        return dataclasses.replace(self, blurs=blurs)
 
     def sources(self, x: Points) -> Values:
         equation, t = self.equation, self.t
@@ -60,3 +93,7 @@ class EquationHints(FeatureHints):
             return jnp.concatenate([y[:0], *(fn(t, x, y, z).ravel() for fn in read)])
 
         return jnp.concatenate([self.data(x), jax.vmap(coefficients)(x)], 1)
+
+    @property
+    def _boundary_varies(self) -> bool:
+        return bool(self.equation.geometry.parts) and self.equation.reads("boundary", "x")

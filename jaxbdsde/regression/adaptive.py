@@ -1,17 +1,18 @@
-"""The default basis above three dimensions: a few hundred features, found from the problem and the data.
+"""The default basis above three dimensions: a function of a few indices, found from the problem and the data.
 
-A function of many variables that matters in practice mostly varies with a few indices of them. This basis
-spans low-order polynomials in x, and Gaussians in such indices: the directions along which the solution and
-the coefficients vary most, the data's own values, the radius, the largest and smallest coordinate, soft and
-sharp, and the nearness of the boundary.
+The indices are a quadratic form of full rank, the two directions along which u varies most, the data with
+their kinks rounded off, and the nearness of the boundary. The first two come from the gradients of the
+targets, of which each point has d. The values of the targets then fit Gaussians in all the indices. Last, a
+linear function makes the mean of the gradient right, since that becomes z0.
 
 The directions are an active subspace: P. Constantine, E. Dow and Q. Wang, "Active subspace methods in theory
 and practice", arXiv:1304.2070.
 """
 
+import dataclasses
 import functools
 import itertools
-from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -19,152 +20,269 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbdsde.jax_tools.derivatives import with_gradient
+from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.jax_tools.fusion import fusion_barrier
-from jaxbdsde.model.diffusion import length
-from jaxbdsde.regression.base import DesignPoints, FeatureHints, Points, Values
-from jaxbdsde.regression.dense import DenseBasis, DenseSpace, Linear, standardise
-from jaxbdsde.regression.polynomials import PolynomialFeatures, Polynomials
+from jaxbdsde.jax_tools.linalg import definite_solve
+from jaxbdsde.jax_tools.module import Plain
+from jaxbdsde.jax_tools.paths_last import each_path
+from jaxbdsde.jax_tools.products import matmul
+from jaxbdsde.jax_tools.sample import Sample
+from jaxbdsde.regression.base import Basis, BasisContext, DesignPoints, FeatureHints, Fit, Points, Values
 
-_DIRECTIONS = 3  # The first two get a grid of Gaussians together, and the third a few of its own.
-_RADIUS, _POOLED, _DATA = 3, 4, 8  # Where these indices stand, after the directions.
-_MOST_DATA = 3  # Components of the terminal and boundary functions that count as indices.
-# On four of `experiments.high_dimensional_problems`, a quarter of the probes raised the error by up to a
-# fifth, and any sharpness from 1.5 to 4.5 changed it by less.
-_PROBES = 128  # The points at which gradients are taken to find the directions.
-_SHARPNESS = 3.0  # Of the soft extremes, for standardised coordinates.
+Columns = Float[Array, "... n"]  # Here the points lie along the last axis.
+
+_FULL_RANK = 128  # Above this dimension the form is diagonal, so that the work grows only as d.
+_WORTH_SKIPPING = 32  # Above this dimension, the product with a full form is much of a CPU's work.
+_FORMS = 2  # Components of y that get a form of their own.
+_DIRECTIONS = 2
+_RIDGE = 3e-5  # On a Gram matrix whose diagonal is at most one: some hundred times its rounding in float32.
+import os
+E_=lambda n,v: float(os.environ.get(n,v))
+_LAYER_SCALE = 5.0
+_CHANCE, _LITTLE = E_('CH',3), 1e-3
+_STRAY = E_('STRAY',0.1)  # A Gaussian is held down as if by so many points, so that one stray point cannot raise it.
 
 
-class Adaptive(DenseBasis):
+class Adaptive(Basis):
     """`richness` scales the number of Gaussians along each index."""
 
-    richness: float = eqx.field(static=True, default=1.0)
+    richness: float | None = eqx.field(static=True, default=None)
+    on_cpu: bool = eqx.field(static=True, default=True)
+
+    def resolve(self, context: BasisContext) -> "Adaptive":
+        # At a point the fit only guides the paths. A field is the fit itself.
+        return Adaptive(self.richness or (1.5 if context.field else 1.0), context.on_cpu)
 
     def size(self, d: int) -> int:
-        polynomials = Polynomials(_degree(d)).size(d) + (d if _has_squares(d) else 0)
-        return polynomials + _gaussian_exponents(self.richness, _DATA + 1).shape[1] + _DATA + 1
+        return 8 + len(_exponents(self.richness, 1, 2)[0])
+
+    def footprint(self, d: int) -> int:
+        return 16 * self.size(d) ** 2 + 8 * _FORMS * min(d, _FULL_RANK) * d
 
     def describe(self) -> str:
         return "Adaptive"
 
     def refined(self, d: int) -> "Adaptive | None":
-        return Adaptive(1.25 * self.richness) if self.richness < 1.9 else None
+        return Adaptive(1.4 * (self.richness or 1)) if (self.richness or 1) < 2.5 else None
 
-    def span(self, design: DesignPoints) -> DenseSpace:
-        return self._space(design, design.hints.sources)
+    def span(self, design: DesignPoints) -> Any:
+        raise ValueError("`Adaptive` needs the method `BridgeMilstein`")
 
-    def learn(
-        self, design: DesignPoints, targets: Values, before: Linear | None, first: Array, key: Array
-    ) -> DenseSpace:
-        if before is None:
-            return self.span(design)
-        return self._space(design, lambda x: jnp.concatenate([before(x), design.hints.sources(x)], 1))
+    def blank(self, design: DesignPoints, k: int) -> "IndexFit":
+        """The fit that is zero."""
+        d, forms, hints = design.x.shape[1], min(k, _FORMS), design.hints
 
-    def _space(self, design: DesignPoints, sources: Callable[[Points], Values]) -> DenseSpace:
-        d = design.x.shape[1]
-        mean, scale = standardise(design, design.x)
-        _, gradients = with_gradient(sources, design.sample.head(design.x, _PROBES))
-        directions = _leading_directions(_finite(gradients / jnp.where(scale > 0, scale, jnp.inf)))
-        raw = _Indices(mean, scale, directions, design.hints)
-        center, inverse_std = standardise(design, design.sample.map(raw, design.x))
-        polynomials = Polynomials(_degree(d)).features(design) if _degree(d) > 1 else None
-        return DenseSpace(
-            _Features(raw, center, inverse_std, polynomials, self.richness), design, natural=True
+        def zeros(*shape: int) -> Any:
+            return np.zeros(shape, design.x.dtype)
+
+        data, layers = hints.counts()
+        count, parts = _DIRECTIONS + 2 * forms + data + layers, 1 + layers
+        start = np.random.default_rng(0).standard_normal((_DIRECTIONS + forms, d)).astype(design.x.dtype)
+        matrix = (zeros(forms * d, d), np.False_) if d <= _FULL_RANK else (None, None)
+        form = _Forms(zeros(forms, d), *matrix, self.on_cpu and d > _WORTH_SKIPPING)
+        indices = _Indices(zeros(d), zeros(d), start, form, hints)
+        gaussians = len(_exponents(self.richness, forms, data, layers)[0])
+        weights = zeros(parts * k, 1), zeros(parts * k, count), zeros(parts * k, gaussians)
+        return IndexFit(indices, zeros(count), zeros(count), weights, zeros(k, d), self.richness)
+
+    def fit(
+        self,
+        design: DesignPoints,
+        targets: Values,
+        slopes: Float[Array, "n k d"],
+        before: "IndexFit",
+        first: Array,
+        key: Array,
+    ) -> "IndexFit":
+        """`slopes` are the gradients of the targets, and `before` is the fit of the step before."""
+        sample, x, slopes = design.sample, design.x.T, jnp.moveaxis(slopes, 0, -1)
+        slope = sample.mean_last(slopes)
+        indices = _found_indices(sample, x, *stop_gradient((slopes, slope, before.indices)), design.hints)
+        (raw, layers), pull_back = jax.vjp(functools.partial(each_path, indices), x)
+        centre, scale = _standardisation(sample, raw)
+        # Far from the boundary a layer hardly varies, but a rare path may yet get there.
+        scale = jnp.minimum(scale, np.where(np.arange(len(raw))[::-1] < len(layers), _LAYER_SCALE, np.inf))
+        fit = dataclasses.replace(before, indices=indices, centre=centre, scale=scale)
+        fit = dataclasses.replace(
+            fit, weights=_least_squares(sample, each_path(fit.features, raw), layers, targets.T)
         )
+        seeds = each_path(jax.jacrev(fit.of_indices, (0, 1)), raw, layers)
+        found = pull_back(_first(seeds))[0] if len(slope) == 1 else jax.vmap(pull_back)(seeds)[0]
+        tilt = slope - sample.mean_last(found)
+        return dataclasses.replace(fit, tilt=jnp.where(jnp.isfinite(tilt), tilt, slope - slope))
 
 
-class _Indices(eqx.Module):
+class _Forms(Plain):
+    """Symmetric matrices, each the sum of a diagonal and a full one."""
+
+    diagonals: Float[Array, "forms d"]
+    matrix: Float[Array, "forms*d d"] | None
+    full: Array | None  # Whether that is not zero.
+    skips: bool = eqx.field(static=True)  # Whether it pays to ask.
+
+    def times(self, s: Array) -> Float[Array, "forms d"]:
+        def in_full() -> Array:
+            return matmul(self.matrix, s).reshape(self.diagonals.shape)
+
+        if self.matrix is None:
+            return self.diagonals * s
+        if self.skips:
+            return jax.lax.cond(self.full, in_full, lambda: self.diagonals * s)
+        return in_full() + self.diagonals * s
+
+
+class _Indices(Plain):
     mean: Float[Array, " d"]
     scale: Float[Array, " d"]
-    directions: Float[Array, "d r"]
+    rows: Float[Array, "r d"]  # The directions, and the linear part of each form.
+    forms: _Forms
     hints: FeatureHints
 
-    def standardised(self, x: Points) -> Points:
-        return fusion_barrier((x - self.mean) * self.scale)
+    def __call__(self, x: Float[Array, " d"]) -> tuple[Array, Array]:
+        """All of them, and once more those that vanish on the boundary."""
+        s = fusion_barrier((x - self.mean) * self.scale)
+        along, layers = self.rows @ s, self.hints.layers_at(x)
+        forms = _quadratic(self.forms, s)
+        found = [along, along[_DIRECTIONS:] + forms, self.hints.indices_at(x), layers]
+        return jnp.concatenate([a for a in found if len(a)]), layers
+
+
+class IndexFit(Fit):
+    """One sum of features inside, one more for each layer at the boundary, and a linear function."""
+
+    indices: _Indices
+    centre: Array
+    scale: Array
+    weights: tuple[Array, Array, Array]  # Of one, the indices and the Gaussians.
+    tilt: Float[Array, "k d"]
+    richness: float | None = eqx.field(static=True)
+
+    def at(self, x: Float[Array, " d"]) -> Array:
+        return self.of_indices(*self.indices(x)) + self.tilt @ (x - self.indices.mean)
 
     def __call__(self, x: Points) -> Values:
-        s = self.standardised(x)
-        high = fusion_barrier(jnp.exp(_SHARPNESS * jnp.clip(s, -8, 8)))
-        pooled = [jnp.log(jnp.sum(power, 1, keepdims=True)) for power in (high, 1 / high)]
-        pooled += [extreme(s, 1, keepdims=True) for extreme in (jnp.max, jnp.min)]
-        data = _finite(self.hints.data(x)[:, :_MOST_DATA])
-        return jnp.concatenate([s @ self.directions, jnp.sum(s**2, 1, keepdims=True), *pooled, data], 1)
+        return jax.vmap(self.at)(x)
+
+    def is_finite(self) -> Array:
+        return jnp.isfinite(self.weights[0]).all()
+
+    def features(self, raw: Array) -> tuple[Array, Array]:
+        """The standardised indices, and the Gaussians."""
+        counts = len(self.indices.rows) - _DIRECTIONS, *self.indices.hints.counts()
+        matrix, constants = (a.astype(raw.dtype) for a in _exponents(self.richness, *counts))
+        s = (raw - self.centre) * self.scale
+        exponents = jax.lax.dot(matrix, jnp.concatenate([s * s, s])) + constants
+        return s, jnp.exp(jnp.maximum(exponents, -20))  # A CPU is slow on numbers near underflow.
+
+    def of_indices(self, raw: Array, layers: Array) -> Array:
+        s, gaussians = self.features(raw)
+        parts = self.weights[0][:, 0] + self.weights[1] @ s + self.weights[2] @ gaussians
+        if not len(layers):
+            return parts
+        parts = parts.reshape(1 + len(layers), -1)
+        return parts[0] + layers @ parts[1:]
 
 
-class _Features(eqx.Module):
-    indices: _Indices
-    center: Array
-    inverse_std: Array
-    polynomials: PolynomialFeatures | None  # None for degree one.
-    richness: float = eqx.field(static=True)
-
-    @jax.jit
-    def __call__(self, x: Points) -> list[Values]:
-        s = (self.indices(x) - self.center) * self.inverse_std
-        exponents = _gaussian_exponents(self.richness, s.shape[1]).astype(x.dtype)
-        gaussians = jnp.exp(jnp.maximum(jnp.concatenate([s**2, s], 1) @ exponents[:-1] + exponents[-1], -30))
-        columns = [
-            *(self.polynomials(x) if self.polynomials else [self.indices.standardised(x)]),
-            s,
-            gaussians,
-        ]
-        if _has_squares(x.shape[1]):
-            columns.append(columns[0] ** 2 / 2)
-        layers = self.indices.hints.layers(x)
-        if layers.shape[1]:
-            # The gap between the boundary data and the solution inside varies along the boundary too.
-            along = jnp.concatenate([s[:, : _RADIUS + 1], s[:, _DATA:]], 1)
-            along = jnp.concatenate([jnp.ones_like(s[:, :1]), along, jnp.exp(-(along**2) / 2)], 1)
-            columns += [layers**2, *(layer[:, None] * along for layer in layers.T)]
-        return columns
+def _moments(sample: Sample, a: Columns, b: Columns) -> Array:
+    """The mean of the products of each row of a with each of b."""
+    a, b = sample.without_padding(a), sample.without_padding(b)
+    return sample.exchange(jax.lax.dot_general(a, b, (((1,), (1,)), ((), ())))) / sample.size
 
 
-def _degree(d: int) -> int:
-    """It keeps the polynomials to at most 66 functions, or to one or two for each coordinate."""
-    return 3 if d <= 5 else 2 if d <= 10 else 1
+def _standardisation(sample: Sample, values: Columns) -> tuple[Array, Array]:
+    """The mean of each row, and the inverse of its standard deviation (0 if it is constant)."""
+    mean = sample.mean_last(values)
+    variance = sample.mean_last((values - mean[:, None]) ** 2)
+    varies = variance > (30 * np.finfo(values.dtype).eps * mean) ** 2 + 1e-36
+    return mean, jnp.where(varies, jax.lax.rsqrt(variance), 0)
 
 
-def _has_squares(d: int) -> bool:
-    return 10 < d <= 32
+def _found_indices(
+    sample: Sample, x: Columns, slopes: Columns, slope: Array, before: _Indices, hints: FeatureHints
+) -> _Indices:
+    """All is in standardised coordinates s."""
+    (mean, scale), (k, d) = _standardisation(sample, x), slope.shape
+    s, spread = fusion_barrier((x - mean[:, None]) * scale[:, None]), jnp.where(scale > 0, 1 / scale, 0)
+    forms = min(k, _FORMS)
+    slopes, slope = slopes[:forms], slope[:forms]
+    # In these units no square leaves float32.
+    unit = spread / (sample.mean_last(jnp.abs(slopes)) @ spread + 1e-30)[:, None]
+    slopes = fusion_barrier(slopes * unit[..., None])
+    diagonals, matrix, full = sample.mean_last(slopes * s), None, None
+    if d <= _FULL_RANK:
+        moments = _moments(sample, s, jnp.concatenate([s, slopes.reshape(-1, s.shape[1])]))
+        gram = moments[:, :d] + _RIDGE * np.eye(d, dtype=s.dtype)
+        matrices = definite_solve(gram, moments[:, d:]).T.reshape(forms, d, d)
+        # Entries off the diagonal count only if they explain far more of the slopes than chance would.
+        crossed = moments[:, d:].T.reshape(forms, d, d)
+        variance = sample.mean_last(slopes**2).sum(1) - jnp.sum((slope * unit) ** 2, 1)
+        by_all, by_diagonal = jnp.sum(matrices * crossed, (1, 2)), jnp.sum(diagonals**2, 1)
+        chance = _CHANCE * d / sample.size * jnp.maximum(variance - by_diagonal, 0) + _LITTLE * variance
+        full = jnp.any(by_all - by_diagonal > chance)
+        matrix = jnp.where(full, (matrices + matrices.mT) / 2, 0).reshape(-1, d)
+        diagonals = jnp.where(full, 0, diagonals)
+    # One step of subspace iteration, from the directions of the step before.
+    images = sum(_moments(sample, before.rows[:_DIRECTIONS] @ g, g) for g in slopes)
+    first, second = images + 1e-6 / d * before.rows[:_DIRECTIONS]
+    first *= jax.lax.rsqrt(jnp.sum(first**2) + 1e-30)
+    second -= jnp.sum(first * second) * first
+    second *= jax.lax.rsqrt(jnp.sum(second**2) + 1e-30)
+    return _Indices(mean, scale, jnp.concatenate([first[None], second[None], slope * unit]), _Forms(diagonals, matrix, full, before.forms.skips), hints)
+
+
+def _least_squares(
+    sample: Sample, features: tuple[Columns, Columns], layers: Columns, targets: Columns
+) -> tuple[Array, Array, Array]:
+    """The `weights` of a fit. The second layer is thin, so few points could fit its Gaussians."""
+    (s, gaussians), (k, count) = features, targets.shape
+    plain = [jnp.ones((1, count), s.dtype), s, gaussians]
+    groups = [plain, *([layer * a for a in plain[: 3 - i]] for i, layer in enumerate(layers))]
+    rows, offset = jnp.concatenate(sum(groups, [])), sample.mean_last(targets)
+    sizes = [[len(a) for a in group] for group in groups]
+    ridges = [np.repeat([0, 0, _STRAY / sample.size][: len(group)], group) for group in sizes]
+    gram = _moments(sample, rows, rows) + np.diag(np.concatenate(ridges) + _RIDGE).astype(s.dtype)
+    found = definite_solve(gram, _moments(sample, rows, targets - offset[:, None]))
+    width = sum(sizes[0])
+    found = jnp.pad(found, ((0, len(groups) * width - len(found)), (0, 0))).reshape(-1, width, k)
+    found = found.mT.reshape(-1, width)
+    constants = found[:, :1] + jnp.pad(offset, (0, len(found) - k))[:, None]
+    return constants, found[:, 1 : 1 + len(s)], found[:, 1 + len(s) :]
+
+
+@jax.custom_jvp
+def _quadratic(forms: _Forms, s: Array) -> Array:
+    """s' H s / 2 for each H, which has no derivative. So one product gives the slope too."""
+    return jnp.sum(forms.times(s) * s, 1) / 2
+
+
+@_quadratic.defjvp
+def _quadratic_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    forms, s = primals
+    slopes = forms.times(s)
+    return jnp.sum(slopes * s, 1) / 2, jnp.sum(slopes * tangents[1], 1)
+
+
+def _first(tree: Any) -> Any:
+    return jax.tree.map(lambda a: a[0], tree)
 
 
 @functools.cache
-def _gaussian_exponents(richness: float, indices: int) -> np.ndarray:
-    """The logarithm of each Gaussian, as a row vector (s^2, s, 1) times this matrix."""
-    # Gaussians along each index, or pair of them. On four of `experiments.high_dimensional_problems`, 0.7
-    # times these raised the error by a factor of up to 2, and 1.4 times by up to 4.
-    grids = [{0: 11}, {0: 6, 1: 6}, {2: 3}, {_RADIUS: 5}, {0: 3, _RADIUS: 3}]
-    grids += [{index: 6 if index < _DATA else 7} for index in range(_POOLED, indices)]
-    columns = []
+def _exponents(richness: float, forms: int, data: int, layers: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """The logarithms of the Gaussians are this matrix times (s^2, s), plus these constants."""
+    first_form = _DIRECTIONS + forms
+    indices = first_form + forms + data + layers
+    # Gaussians along each index, or pair of them.
+    grids = [{0: 8}, {0: 4, 1: 4}, *({index: 6} for index in range(first_form, indices - layers))]
+    grids += [{index: 3} for index in range(indices - layers, indices)]
+    rows = []
     for grid in grids:
         counts = [round(richness * count) for count in grid.values()]
         # Indices are standardised. More Gaussians reach further into the tails, as well as lying closer.
         ticks = [np.linspace(-1, 1, count) * (3.8 - 6 / count) for count in counts]
         for centre in itertools.product(*ticks):
-            column = np.zeros(2 * indices + 1)
+            row = np.zeros(2 * indices + 1)
             for index, at, tick in zip(grid, centre, ticks, strict=True):
                 sharpness = 1 / (2 * (tick[1] - tick[0]) ** 2)
-                column[[index, indices + index, -1]] += -sharpness, 2 * sharpness * at, -sharpness * at**2
-            columns.append(column)
-    return np.stack(columns, 1)
-
-
-def _leading_directions(gradients: Float[Array, "n q d"]) -> Float[Array, "d r"]:
-    """The leading right singular vectors, by subspace iteration. Each function's gradients weigh the same."""
-    gradients = gradients / (jnp.max(jnp.abs(gradients), (0, 2), keepdims=True) + 1e-30)
-    rows = (gradients / length(length(gradients).T)[:, None]).reshape(-1, gradients.shape[2])
-    start = np.random.default_rng(0).standard_normal((rows.shape[1], _DIRECTIONS))
-
-    def iterate(_: int, basis: Array) -> Array:
-        found: list[Array] = []
-        for column in (rows.T @ (rows @ basis) + 1e-4 * basis).T:
-            for other in found:
-                column = column - (other @ column) * other
-            found.append(column / length(column))
-        return jnp.stack(found, 1)
-
-    return jax.lax.fori_loop(0, 12, iterate, jnp.asarray(start, rows.dtype))
-
-
-def _finite(values: Array) -> Array:
-    return jnp.where(jnp.isfinite(values), values, 0)
+                row[[index, indices + index, -1]] += -sharpness, 2 * sharpness * at, -sharpness * at**2
+            rows.append(row)
+    return np.array(rows)[:, :-1], np.array(rows)[:, -1]

@@ -23,6 +23,10 @@ class Fit(eqx.Module):
     def __call__(self, x: Points) -> Values:
         """Its values at a batch of points."""
 
+    def at(self, x: Float[Array, " d"]) -> Float[Array, " q"]:
+        """Its value at one point."""
+        return self(x[None])[0]
+
     @abc.abstractmethod
     def is_finite(self) -> Bool[Array, ""]:
         """Whether its coefficients are."""
@@ -51,6 +55,18 @@ class FeatureHints(eqx.Module):
     def sources(self, x: Points) -> Values:
         """Functions that vary in the same directions."""
 
+    def indices_at(self, x: Float[Array, " d"]) -> Float[Array, " indices"]:
+        """At one point, a few numbers of which it is likely to be a smooth function."""
+        raise NotImplementedError
+
+    def layers_at(self, x: Float[Array, " d"]) -> Float[Array, " layers"]:
+        """The `layers` at one point."""
+        raise NotImplementedError
+
+    def counts(self) -> tuple[int, int]:
+        """How many indices there are, and how many layers."""
+        raise NotImplementedError
+
 
 @dataclasses.dataclass(frozen=True)
 class DesignPoints:
@@ -78,6 +94,7 @@ class BasisContext:
     dtype: Any
     trace: Callable[..., Any]  # Binds a user's function of (t, x, p).
     field: bool = False  # Whether u is wanted all over a region.
+    on_cpu: bool = True
 
 
 class Basis(Module):

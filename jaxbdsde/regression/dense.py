@@ -107,6 +107,12 @@ class DenseBasis(Basis):
         """The space for these targets. `before` is the fit of the step before, unless this is the `first`."""
         return self.span(design)
 
+    def fit(
+        self, design: DesignPoints, targets: Values, slopes: Any, before: Any, first: Array, key: Array
+    ) -> Fit:
+        """The least-squares fit in that space. It has no use for the `slopes` of the targets."""
+        return self.learn(design, targets, before, first, key).fit(targets)
+
 
 def standardise(design: DesignPoints, values: Values) -> tuple[Array, Array]:
     """The mean of each column, and the inverse of its standard deviation (0 if it is constant)."""

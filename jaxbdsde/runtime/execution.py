@@ -62,10 +62,11 @@ def execute(job: Job, progress: ProgressCallback | None = None, finish: Finish |
         return found
     at_once = plan.run_shards * plan.batch
     chunk = at_once * -(-runs // (at_once * _PROGRESS_REPORTS))
+    progress(0, runs)
+    shared = jax.device_get(_shared(plan, *inputs)) if job.method.shares_a_fit else None
     for first in range(0, runs, chunk):
-        progress(first, runs)
-        parts.append(jax.device_get(_compiled(plan, chunk, None, *inputs, np.int32(first))))
-    progress(runs, runs)
+        parts.append(jax.device_get(_compiled(plan, chunk, None, *inputs, np.int32(first), shared)))
+        progress(min(first + chunk, runs), runs)
     found = jax.tree.map(lambda *a: np.concatenate(a)[:runs], *parts)
     return found if finish is None else finished(finish, found, job.task.equation.horizon)
 
@@ -74,7 +75,25 @@ def _at_once(plan: Plan, runs: int, finish: Finish | None, inputs: tuple[Method,
     works, device = tuple(work for work, _ in inputs[0].stages(inputs[1])), plan.devices and plan.devices[0]
     if works and can_pipeline(device, inputs[:2]):
         return pipelined(_stage, works, (finish,), inputs[:2])
+    if inputs[0].shares_a_fit and finish and len(plan.devices or [0]) == 1 and can_pipeline(device, inputs):
+        works = inputs[0].work, inputs[0].work, Work.NOTHING
+        return pipelined(_sampled_stage, works, (dataclasses.replace(plan, devices=None), runs, finish), inputs)
     return _compiled(plan, runs, finish, *inputs, np.int32(0))
+
+
+def _sampled_stage(plan: Plan, runs: int, finish: Finish, number: int, inputs: Any, *earlier: Any) -> Any:
+    with jax.default_matmul_precision("highest"):
+        if number == 0:
+            return inputs[0].share(inputs[1], _root(inputs[2]))
+        if number == 1:
+            return _sampled_runs(plan, runs, *inputs, np.int32(0), earlier[0])
+        return finish(earlier[1], inputs[1].equation.horizon)
+
+
+@tuned_jit(lambda plan, method, *_: method.work, static_argnums=(0,))
+def _shared(plan: Plan, method: Method, task: Task, key: Array) -> Any:
+    with jax.default_matmul_precision("highest"):
+        return _on_devices(plan, lambda method, task, key: method.share(task, _root(key)))(method, task, key)
 
 
 def _stage(finish: Finish | None, number: int, inputs: tuple[Method, Task], *earlier: Any) -> Any:
@@ -120,31 +139,40 @@ def _work(plan: Plan, count: int, finish: Finish | None, method: Method, task: T
 
 @tuned_jit(_work, static_argnums=(0, 1, 2))
 def _compiled(
-    plan: Plan, count: int, finish: Finish | None, method: Method, task: Task, key: Array, first: Array
+    plan: Plan, count: int, finish: Finish | None, method: Method, task: Task, key: Array, first: Array, shared: Any = None
 ) -> Any:
     with jax.default_matmul_precision("highest"):
         if method.samples:
-            runs = _sampled_runs(plan, count, method, task, key, first)
+            runs = _sampled_runs(plan, count, method, task, key, first, shared)
         else:
             runs = _single_run(plan, method, task, key)
         return runs if finish is None else finish(runs, task.equation.horizon)
 
 
-def _sampled_runs(plan: Plan, count: int, method: Method, task: Task, key: Array, first: Array) -> Run:
-    """Runs `first` to `first + count - 1`. Each has its own key, whichever device or batch it falls in."""
+def _sampled_runs(
+    plan: Plan, count: int, method: Method, task: Task, key: Array, first: Array, shared: Any
+) -> Run:
+    """Runs `first` to `first + count - 1`. Each has its own key, whichever device or batch it falls in.
+
+    What they have in common is made here unless it is given.
+    """
     mine = plan.batch * -(-count // (plan.run_shards * plan.batch))
 
-    def on_device(method: Method, task: Task, key: Array, first: Array) -> Run:
+    def on_device(method: Method, task: Task, key: Array, first: Array, shared: Any) -> Run:
         if plan.run_shards == 1:
-            return _runs(method, task, key, first, mine, plan.batch)
-        runs = _runs(method, task, key, first + mine * jax.lax.axis_index(_RUN_AXIS), mine, plan.batch)
+            return _runs(method, task, key, first, mine, plan.batch, shared)
+        runs = _runs(method, task, key, first + mine * jax.lax.axis_index(_RUN_AXIS), mine, plan.batch, shared)
         return jax.lax.all_gather(runs, _RUN_AXIS, tiled=True)
 
-    if plan.devices is not None:
-        mesh = Mesh(np.array(plan.devices).reshape(plan.run_shards, -1), (_RUN_AXIS, PATH_AXIS))
-        whole = PartitionSpec()
-        on_device = jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
-    return jax.tree.map(lambda a: a[:count], on_device(method, task, key, first))
+    return jax.tree.map(lambda a: a[:count], _on_devices(plan, on_device)(method, task, key, first, shared))
+
+
+def _on_devices(plan: Plan, fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Each device gets all the arguments, and gives the whole result."""
+    if plan.devices is None:
+        return fn
+    mesh = Mesh(np.array(plan.devices).reshape(plan.run_shards, -1), (_RUN_AXIS, PATH_AXIS))
+    return jax.shard_map(fn, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(), check_vma=False)
 
 
 def _single_run(plan: Plan, method: Method, task: Task, key: Array) -> Run:
@@ -156,12 +184,15 @@ def _single_run(plan: Plan, method: Method, task: Task, key: Array) -> Run:
     return run if plan.devices is None else gathered(plan.devices, task.dw, run)
 
 
-def _runs(method: Method, task: Task, key: Array, first: Array, count: int, batch: int) -> Run:
-    key = jax.random.bits(jax.random.wrap_key_data(key, impl="threefry2x32"), (2,), jnp.uint32)
-    numbers = first + jnp.arange(count, dtype=jnp.int32)
+def _root(key: Array) -> Array:
+    return jax.random.bits(jax.random.wrap_key_data(key, impl="threefry2x32"), (2,), jnp.uint32)
+
+
+def _runs(method: Method, task: Task, key: Array, first: Array, count: int, batch: int, given: Any) -> Run:
+    key, numbers = _root(key), first + jnp.arange(count, dtype=jnp.int32)
 
     def runs(inner: Task) -> Run:
-        shared = method.share(inner, key)
+        shared = method.share(inner, key) if given is None else given
         return jax.lax.map(
             lambda n: method.run(inner, shared, run_key(key, n)),
             numbers,

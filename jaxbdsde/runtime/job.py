@@ -72,7 +72,8 @@ def prepare(
     def bind(name: str, fn: Any) -> Any:
         return trace(name, fn, {"t": (), "x": x_shape}, problem.params, dtype)
 
-    context = BasisContext(d, steps, bounding_box(problem.domain, d), dtype, bind, kind != "point")
+    on_cpu = planning.local_device(devices).platform == "cpu"
+    context = BasisContext(d, steps, bounding_box(problem.domain, d), dtype, bind, kind != "point", on_cpu)
     runs = None if runs is None else checks.count("runs", runs)
     fine = np.zeros((steps, 0), dtype) if dw is None else as_array(dw, dtype).reshape(len(dw), -1)
     fine = fine[::-1] if problem.forward_time else fine

@@ -48,7 +48,7 @@ def plan(
 ) -> Plan:
     """Fit the job to the devices, or refuse it with the size that it would need."""
     devices = _checked(devices)
-    device = next(d for d in devices or jax.local_devices() if d.process_index == jax.process_index())
+    device = local_device(devices)
     count, on_cpu = len(devices or [device]), device.platform == "cpu"
     limit = _capacity(device, count) if memory is None else checks.count("memory", memory)
     footprint, size = method.footprint(equation, steps), equation.horizon.dtype.itemsize
@@ -89,6 +89,11 @@ def plan(
             "take fewer `paths` (below 2^31) and more `runs`, a smaller basis, or more devices"
         )
     return Plan(devices, run_shards, batch, sample, stride if redraw else None, on_cpu)
+
+
+def local_device(devices: Sequence[jax.Device] | None) -> Any:
+    """One of those on which this process will run the job."""
+    return next(d for d in _checked(devices) or jax.local_devices() if d.process_index == jax.process_index())
 
 
 def _checked(devices: Any) -> tuple[Any, ...] | None:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxbdsde.jax_tools.derivatives import stop_gradient, tangent_only
 from jaxbdsde.jax_tools.module import Plain
-from jaxbdsde.methods.base import ErrorEstimate, FittedField, Run
+from jaxbdsde.methods.base import ErrorEstimate, FittedField, ResidualEstimate, Run
 from jaxbdsde.methods.gaps import error_from
 from jaxbdsde.model.equation import Shapes
 from jaxbdsde.model.intervals import student
@@ -21,9 +21,7 @@ from jaxbdsde.model.status import LARGE_ERROR, Failure, Status, WarningFlag, fla
 _SIGNIFICANT = 4.0  # Standard errors: chance alone exceeds them less than once in 10,000 solves.
 # What is worth a warning, as shares of the size of Y.
 NEARLY_ZERO = 0.1  # An answer below this share of u around it is judged as if it were that large.
-_LARGE_CORRECTION = 0.03  # Its square, which a correction to first order leaves out, is then 1e-3.
 _FIELD_ERROR = 2e-3
-_SMALL_SECOND_ORDER = 2e-3
 _CAUSES = [
     int(WarningFlag.ERROR_OF_SAMPLING),
     int(WarningFlag.ERROR_OF_STEPS),
@@ -74,6 +72,8 @@ class Summary:
         if runs.estimate is None:
             return Outcome(result, answer, None, None, None, None)
         estimate = jax.tree.map(lambda a: a.mean(0) if len(a) > 1 else a[0], stop_gradient(runs.estimate))
+        if estimate.curved is not None:  # It is itself a rough estimate.
+            estimate = dataclasses.replace(estimate, rest=estimate.rest + 2 * jnp.maximum(estimate.curved, 0))
         answer = estimate.size if self.field else answer
         sampling, bias = self._sampling(runs, result), error_from(estimate.gaps, self.field)
         error = jnp.hypot(sampling, bias) if self.sampled else bias
@@ -95,9 +95,11 @@ class Summary:
     def _sampling(self, runs: Run, result: Any) -> Float[Array, " k"]:
         if runs.residuals is None:
             return jnp.zeros(self.shapes.k, runs.y0.dtype)
-        of_last_pass = student(math.inf) * _correction_size(runs)[1][0]
-        if self.field or self.settings.runs == 1:
-            return of_last_pass
+        size, noise = _correction_size(runs)
+        if self.field:  # It takes no correction, which is therefore an error.
+            return jnp.sqrt(jnp.mean(size**2, 0))
+        if self.settings.runs == 1:
+            return student(math.inf) * noise[0]
         return student(self.settings.runs) * stop_gradient(result.stderr).ravel()
 
 
@@ -113,18 +115,11 @@ def _cause_along_paths(sampling: Array, estimate: ErrorEstimate) -> Array:
 def _summarise(
     runs: Run, horizon: Array, shapes: Shapes, forward_time: bool, settings: Settings, sampled: bool
 ) -> Solution:
-    y0, mean_y, flags = runs.y0, runs.mean_y, jnp.int32(0)
+    y0, z0, mean_y = runs.y0, runs.z0.mean(0), runs.mean_y
     if runs.residuals is not None:
-        size, noise = _correction_size(runs)
-        significant = size[0] > _SIGNIFICANT * noise[0] + 100 * jnp.finfo(size.dtype).eps * _scale_of(runs)
         correction = runs.residuals.correction[:, 0]
-        y0, mean_y = y0 + correction, mean_y + correction[:, None]
-        curved = runs.residuals.second_order.mean(0) > jnp.maximum(
-            2 * noise[0], _SMALL_SECOND_ORDER * _scale_of(runs)
-        )
-        large = significant & (size[0] > _LARGE_CORRECTION * _scale_of(runs))
-        flags = flag(WarningFlag.POOR_BASIS, curved | large)
-    status = _overall_status(runs, forward_time, flags, y0, runs.z0)
+        y0, z0, mean_y = y0 + correction, z0 + _shrunk(runs.residuals), mean_y + correction[:, None]
+    status = _overall_status(runs, forward_time, jnp.int32(0), y0, z0)
     alive = jnp.where(status.ok, 1, jnp.nan).astype(y0.dtype)  # As a factor, it spoils derivatives too.
     y0 = alive * y0.reshape(-1, *shapes.y)
     mean_y = (mean_y[:, ::-1] if forward_time else mean_y).reshape(*mean_y.shape[:2], *shapes.y)
@@ -138,7 +133,7 @@ def _summarise(
     witness = 1 + 0 * tangent_only(y0.sum())
     return Solution(
         y0=y0.mean(0),
-        z0=alive * runs.z0.mean(0).reshape(shapes.y + shapes.b),
+        z0=alive * z0.reshape(shapes.y + shapes.b),
         y0_runs=jnp.broadcast_to(y0, (settings.runs, *shapes.y)),
         std=scatter(y0),
         stderr=scatter(y0) / settings.runs**0.5,
@@ -164,9 +159,15 @@ def _correction_size(runs: Run) -> tuple[Array, Array]:
     """The size of the pooled correction at each start, and its standard error."""
     assert runs.residuals is not None
     residuals = stop_gradient(runs.residuals)
-    return jnp.abs(residuals.correction.mean(0)), jnp.sqrt(
-        residuals.variance.mean(0) / len(residuals.variance)
-    )
+    return jnp.abs(residuals.correction.mean(0)), residuals.stderr.mean(0) / len(residuals.stderr) ** 0.5
+
+
+def _shrunk(residuals: ResidualEstimate) -> Array:
+    """The pooled correction of z0, less the share of it that is noise, as James and Stein would have it."""
+    assert residuals.slope is not None and residuals.slope_stderr is not None
+    slope, noise = residuals.slope.mean(0), residuals.slope_stderr.mean(0) / len(residuals.slope) ** 0.5
+    ratios = stop_gradient(slope / (noise[:, None] + np.finfo(noise.dtype).tiny))
+    return slope * (1 - 1 / jnp.maximum(jnp.sum(ratios**2, 1, keepdims=True), 1))
 
 
 def _scale_of(runs: Run) -> Array:

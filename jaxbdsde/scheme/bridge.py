@@ -12,20 +12,16 @@ continuous, and can be differentiated.
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbdsde.jax_tools.derivatives import WORTH_COPYING, is_perturbed, jvp_of_perturbed
 from jaxbdsde.jax_tools.fusion import fusion_barrier, product, total
-from jaxbdsde.jax_tools.sample import where_rows
 from jaxbdsde.model.diffusion import length, times_sigma
 from jaxbdsde.model.equation import Equation, Value
 from jaxbdsde.model.geometry import Point, pick_least, picked
-from jaxbdsde.regression.base import BatchFunction, Points, Values
 from jaxbdsde.scheme.euler import weak_taylor_step
 
 _OUT_OF_REACH = 12.0  # exp(-2 * 12) is far below rounding.
@@ -40,9 +36,15 @@ class KilledStep(NamedTuple):
 
 
 @jax.jit  # Traced once for all its uses.
-def killed_step(equation: Equation, t: Array, h: Array, x: Point, xi: Float[Array, " m"]) -> KilledStep:
-    """One step from a point inside. The result is continuous in all that it depends on."""
-    geometry, end = equation.geometry, fusion_barrier(weak_taylor_step(equation, t, h, x, xi))
+def killed_step(
+    equation: Equation, t: Array, h: Array, x: Point, xi: Float[Array, " m"], move: Point | None = None
+) -> KilledStep:
+    """One step from a point inside, after a `move` that may leave. It is continuous in all its inputs."""
+    geometry, start, beyond = equation.geometry, x if move is None else x + move, 0
+    if move is not None and geometry.parts and (equation.reads("drift", "x") or equation.reads("diffusion", "x")):
+        beyond = jnp.where(geometry.contains(start), 0, move)  # b and sigma are not read outside.
+        start -= beyond
+    end = fusion_barrier(weak_taylor_step(equation, t, h, start, xi) + beyond)
     if not geometry.parts:
         return KilledStep(end, jnp.ones((), x.dtype), jnp.zeros(equation.shapes.k, x.dtype))
     sigma = equation.sigma(t, x) * jnp.sqrt(h)
@@ -71,50 +73,3 @@ def killed_step(equation: Equation, t: Array, h: Array, x: Point, xi: Float[Arra
     point = geometry.exit_point(picks, x + (end - x) / math.sqrt(2), sigma)
     value: Value = equation.boundary(t, jnp.where(near, point, x))
     return KilledStep(safe, survival, jnp.where(near, (1 - survival) * value, 0))
-
-
-def antithetic_mean(
-    equation: Equation, t: Array, h: Array, v: BatchFunction, x: Points, xi: Float[Array, "n m"], on_cpu: bool
-) -> tuple[Values, KilledStep, Values]:
-    """The mean of R = p v(X') + (1 - p) Phi over the steps +xi and -xi; the step +xi; and v at its end."""
-    both = fusion_barrier((_antithetic_on_cpu if on_cpu else _antithetic_steps)((equation, t, h), x, xi))
-    later = v(both.x.reshape(-1, x.shape[1])).reshape(both.exit_value.shape)
-    r = both.survival[..., None] * later + both.exit_value
-    # On a CPU, a product leaves XLA one flat loop for r, which it vectorises.
-    mean = (
-        (jnp.full(2, 0.5, r.dtype) @ r.reshape(2, -1)).reshape(r.shape[1:]) if on_cpu else (r[0] + r[1]) / 2
-    )
-    return mean, KilledStep(*(a[0] for a in both)), later[0]
-
-
-def _antithetic_steps(shared: Any, x: Points, xi: Float[Array, "n m"]) -> KilledStep:
-    step = jax.vmap(functools.partial(killed_step, *shared))
-    return jax.vmap(lambda sign: step(x, sign * xi))(jnp.array([1, -1], x.dtype))
-
-
-_antithetic_on_cpu = jax.custom_jvp(_antithetic_steps)
-
-
-@functools.partial(_antithetic_on_cpu.defjvp, symbolic_zeros=True)
-def _antithetic_steps_jvp(primals: Any, tangents: Any) -> Any:
-    """The same function, with a copy of each small input for each point.
-
-    Reverse mode then sums over the points once for each input, and not once for each of its uses. On a CPU
-    those sums, over arrays with a short last axis, would cost several times the whole step.
-    """
-    copied = jax.tree.map(lambda a, t: is_perturbed(t) and a.size <= WORTH_COPYING, primals[0], tangents[0])
-
-    def flat(inputs: Any) -> KilledStep:
-        shared, x, xi = inputs
-        own, rest = eqx.partition(shared, copied)
-        x, xi = jnp.concatenate([x, x]), jnp.concatenate([xi, -xi])
-        # The selection keeps XLA from fusing the work for each point into the sum.
-        own = jax.tree.map(
-            lambda a: where_rows(xi[:, 0] < jnp.inf, jnp.broadcast_to(a, (len(x), *a.shape))), own
-        )
-        ends = jax.vmap(lambda own, x, xi: killed_step(*eqx.combine(own, rest), x, xi))(own, x, xi)
-        return KilledStep(*(a.reshape(2, -1, *a.shape[1:]) for a in ends))
-
-    # A rule is traced after the solver's own setting has ended.
-    with jax.default_matmul_precision("highest"):
-        return jvp_of_perturbed(flat, primals, tangents)

@@ -8,10 +8,8 @@ where a change e(x) of u changes z by grad(e) sigma. The part in dW^2 is Milstei
 the step of second order in f. With no Levy areas it is of first order if the noises commute, as in A. Jentzen
 and M. Roeckner, "A Milstein scheme for SPDEs", arXiv:1001.2751.
 
-D can be had in two ways. `directional_step` takes it along F and each g_j, at a cost that does not grow with
-the dimension. `jacobian_expansion` forms its matrices, which is cheap only in low dimension, and so can take
-the exponential of the part in y. The part in z needs the neighbouring points: there the caller takes the
-gradients of `directions`, and `coupling` turns them into the rest of r.
+`expansion_in_y` is the part of D in y. The part in z needs the neighbouring points: on a mesh the caller of
+`jacobian_expansion` takes the gradients of `directions`, and `coupling` turns them into the rest of r.
 """
 
 from typing import NamedTuple
@@ -47,12 +45,7 @@ def jacobian_expansion(
     f_y, g_y = jax.vmap(lambda e: derivative(e, np.zeros(z.shape, z.dtype)), out_axes=1)(
         np.eye(s.k, dtype=y.dtype)
     )
-    change, slope = h * f, h * f_y
-    corrected, damping = change, jnp.zeros_like(slope)
-    if s.l:
-        change, slope = change + dot(g, dw), slope + dot(g_y, dw)
-        corrected, damping = change - h / 2 * total(dot(g_y, g)), h / 2 * dot(g_y, g_y)
-    increment = _phi((slope - damping)[0]) * corrected if s.k == 1 else corrected + dot(slope, corrected) / 2
+    change, increment, _ = expansion_in_y(h, dw, f, g, f_y, g_y)
     in_f, in_g = equation.reads("driver", "z"), equation.reads("noise", "z")
     if not (in_f or in_g):
         return Expansion(increment, None, None)
@@ -65,35 +58,20 @@ def jacobian_expansion(
     return Expansion(increment, jnp.concatenate(directions), jnp.concatenate(couplings, 1) / 2)
 
 
-def directional_step(
-    equation: Equation,
-    t: Array,
-    h: Array,
-    dw: Float[Array, " l"],
-    x: Point,
-    y: Value,
-    z: Slope,
-    slopes: Float[Array, "1+l k m"] | None,
-) -> Value:
-    """y + r. `slopes` holds the gradients of `f_and_g` along u, times sigma; None leaves z as it is."""
-    rates, derivative = jax.linearize(lambda y, z: f_and_g(equation, t, x, y, z), y, z)
-    slopes = jnp.zeros((len(rates), *z.shape), z.dtype) if slopes is None else slopes
-    increments = jnp.concatenate([h[None], dw])
-
-    def over_step(terms: Array) -> Array:
-        return sum((a * b for a, b in zip(increments, terms, strict=True)), jnp.zeros_like(terms[0]))
-
-    change = over_step(rates)
-    second = over_step(derivative(change, over_step(slopes)))
-    for j in range(1, len(rates)):
-        second -= h * derivative(rates[j], slopes[j])[j]
-    return y + change + second / 2
-
-
-def f_and_g(equation: Equation, t: Array, x: Point, y: Value, z: Slope) -> Float[Array, "1+l k"]:
-    """f, followed by each column of g."""
-    f = equation.f(t, x, y, z)[None]
-    return jnp.concatenate([f, equation.g(t, x, y, z).T]) if equation.shapes.l else f
+def expansion_in_y(
+    h: Array, dw: Float[Array, " l"], f: Value, g: Float[Array, "k l"], f_y: Array, g_y: Array
+) -> tuple[Value, Value, Float[Array, "k k"]]:
+    """At fixed z: F, r, and the derivative of r in y. In `f_y` and `g_y`, the second axis is that of y."""
+    change, slope = h * f, h * f_y
+    corrected, rate = change, slope
+    if len(dw):
+        change, slope = change + dot(g, dw), slope + dot(g_y, dw)
+        corrected = change - h / 2 * total(dot(g_y, g))
+        rate = slope - h / 2 * total(dot(g_y[:, :, None], g_y), 1)
+    if len(f) == 1:
+        factor = _phi(rate[0])
+        return change, factor * corrected, factor * rate
+    return change, corrected + dot(slope, corrected) / 2, rate + dot(slope[:, None], rate.T) / 2
 
 
 def _phi(a: Array) -> Array:

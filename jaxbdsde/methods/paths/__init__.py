@@ -1,5 +1,6 @@
-"""The solver for high dimensions: it carries a function backward, by regression on simulated paths.
+"""The solver for high dimensions: a small fit of u, and then one Newton step from it along many paths.
 
-`forward` simulates the points of the regressions, `backward` fits u and v at each step, `start` reads y0
-and z0 off the first fit, and `residuals` corrects y0 along fresh paths. `solver` joins them.
+`step` is the scheme at one point. `forward` simulates the points of the regressions, and `backward` fits u at
+each step. `newton` corrects y0 and z0 along fresh paths, `estimate` makes a run of what they found, and
+`solver` joins them.
 """

@@ -1,67 +1,186 @@
-"""The backward step along paths. From the function v' at the next midpoint,
+"""The fit of v at every node, backward in time.
 
-    u(x) = E[p v'(X') + (1 - p) Phi(exit point)]        X' is one step from x, and p its chance of no exit
-    v(x) = u(x) + r(x, u(x), grad(u)(x) sigma)          r is Milstein's increment of f h + g dW
-
-and each is fitted by least squares at the paths' points. So Z is the gradient of a fit, and needs no
-regression of its own. Both fits share one factorisation.
-
-Splitting the noise from the rest follows F. Bao, Y. Cao and H. Zhang, "Solving Backward Doubly Stochastic
-Differential Equations through Splitting Schemes", arXiv:2103.08632.
+At each of the paths' points, two opposite steps give v and its gradient from the fit at the next node. So Z
+is the gradient of a fit, and needs no regression of its own.
 """
 
+import dataclasses
 import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from jaxbdsde.jax_tools import draws
 from jaxbdsde.jax_tools.derivatives import stop_gradient
-from jaxbdsde.methods.paths.forward import path_normals
-from jaxbdsde.methods.paths.reaction import react
-from jaxbdsde.methods.paths.time_grid import StaggeredTask, diffusion_interval, midpoint, or_terminal
-from jaxbdsde.regression.base import Points, Values
-from jaxbdsde.regression.dense import DenseBasis, DenseSpace, Linear
-from jaxbdsde.scheme.bridge import antithetic_mean
+from jaxbdsde.jax_tools.fusion import dot, total
+from jaxbdsde.jax_tools.paths_last import each_path
+from jaxbdsde.jax_tools.smoothing import Blur, kink_shapes, smoothed
+from jaxbdsde.methods import diagnostics
+from jaxbdsde.methods.base import Task
+from jaxbdsde.methods.hints import EquationHints
+from jaxbdsde.methods.paths import step
+from jaxbdsde.methods.paths.fits import restored, stored
+from jaxbdsde.methods.paths.forward import design_paths
+from jaxbdsde.methods.paths.time_grid import Loop, Node, pick
+from jaxbdsde.model.diffusion import times_sigma
+from jaxbdsde.model.equation import Equation, Slope, Value
+from jaxbdsde.model.geometry import Point
+from jaxbdsde.regression.adaptive import Adaptive
+from jaxbdsde.regression.base import DesignPoints, Fit
+
+# The paths follow a new fit's control until the root of its mean energy, the integral of |a|^2, moves by less
+# than this. Their laws then differ by a shift of about so many standard deviations.
+from jaxbdsde.methods.paths.sizes import E_
+_SETTLED, _MOST_SWEEPS = E_('SET',0.5), E_('SW',6)
 
 
-def backward_step(
-    task: StaggeredTask, basis: DenseBasis, key: Array, n: Array, x: Points, v_next: Linear
-) -> tuple[Linear, Linear]:
-    """u and v at midpoint n, where the paths are at x."""
-    equation, sample, t, last = task.equation, task.sample, midpoint(task, n), n == task.last
+class Sweep(NamedTuple):
+    """Each has a first axis for the nodes. Means are over the paths."""
 
-    def mean_of_v(x: Points, index: Array) -> Values:
-        v, xi = or_terminal(equation, last, v_next), path_normals(task, key, n, index)
-        return antithetic_mean(equation, *diffusion_interval(task, n), v, x, xi, task.on_cpu)[0]
-
-    means = sample.map(mean_of_v, x, sample.index())
-    space = _space(task, basis, key, n, x, means, stop_gradient(v_next))
-    u = space.fit(means)
-    if not equation.reacts:
-        return u, u
-    return u, space.fit(sample.map(functools.partial(react, equation, t, task.length(n), task.dw[n], u), x))
+    fits: Any
+    y: Float[Array, "nodes k"]
+    z: Float[Array, "nodes k m"]
+    bend: Float[Array, "nodes k"]  # Half of the mean second derivative of v along one noise.
+    energy: Float[Array, " nodes"]
+    kappa: Float[Array, "nodes m"]
+    broken: Bool[Array, " nodes"]
+    probes: tuple[Array, Array, Array]  # x, y and z on a few paths, which are their last axis.
 
 
-def zero_fit(task: StaggeredTask, basis: DenseBasis, key: Array, x: Points) -> Linear:
-    """A fit of the right shape, to start the loop. The last step reads the terminal function in its place."""
+class _Target(NamedTuple):
+    v: Value
+    gradient: Float[Array, "k d"]
+    z: Slope
+    bend: Value
+    excess: Array  # Of the squared increment of B over its mean.
+    energy: Array
+    kappa: Float[Array, " m"]
 
-    def fit() -> Linear:
-        targets = jax.vmap(task.equation.terminal)(x)
-        return _space(task, basis, key, jnp.int32(0), x, targets, None).fit(targets)
 
-    return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(fit))
+def fitted(task: Task, basis: Any, loop: Loop, nodes: Node, key: Array) -> Sweep:
+    """As many sweeps as it takes for the paths to go where the control leads."""
+    blank = _blank(task, basis, key)
+    if not task.equation.reads_z:
+        return _sweep(task, basis, loop, nodes, blank, None, key)[0]
+    plain = stop_gradient((dataclasses.replace(task, differentiating=False), basis, nodes, blank))
+
+    @jax.jit  # Traced once, for its shapes and for its values.
+    def again(fits: Any) -> tuple[Sweep, Array]:
+        sweep, followed = _sweep(*plain[:2], loop, *plain[2:], fits, key)
+        return sweep, jnp.abs(jnp.sqrt(sweep.energy.sum()) - jnp.sqrt(followed)) > _SETTLED
+
+    def improve(state: Any) -> Any:
+        sweep, unsettled = again(state[0].fits)
+        return sweep, unsettled & (state[2] < _MOST_SWEEPS), state[2] + 1
+
+    fits = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(nodes.t), *a.shape)), plain[3])
+    zero = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), again.eval_shape(fits)[0])
+    start = zero._replace(fits=fits), np.True_, np.int32(1)
+    sweep = jax.lax.while_loop(lambda state: state[1], improve, start)[0]
+    # Reverse mode cannot go through an open-ended loop.
+    return _sweep(task, basis, loop, nodes, blank, sweep.fits, key)[0] if task.differentiating else sweep
 
 
-def _space(
-    task: StaggeredTask,
-    basis: DenseBasis,
-    key: Array,
-    n: Array,
-    x: Points,
-    targets: Values,
-    before: Linear | None,
-) -> DenseSpace:
-    design = task.design_points(midpoint(task, n), x, task.sample.real())
-    return basis.learn(design, targets, before, n == task.last, draws.key_for(key, draws.Use.LEARNING, n))
+def _sweep(
+    task: Task, basis: Any, loop: Loop, nodes: Node, blank: Any, guide: Any, key: Array
+) -> tuple[Sweep, Array]:
+    """On paths that follow the fits `guide`. It also gives the mean energy of that control."""
+    equation, sample = task.equation, task.sample
+    paths = design_paths(task, loop, nodes, guide, draws.key_for(key, draws.Use.PATHS))
+    words = draws.path_words(draws.key_for(key, draws.Use.FIRST_STEP), sample.index() // 2)
+    terminal = stop_gradient(equation.functions["terminal"])
+    ends = each_path(lambda x: smoothed(terminal, x, None)[1], paths.final[0])
+
+    def back(node: Node, x: Array, carry: tuple[Any, list[Blur]]) -> tuple[Any, Sweep]:
+        later = restored(carry[0], equation)
+        at = x
+        if task.differentiating and task.region.kind == "point":  # The paths have no derivative, but x0 has.
+            at = jnp.where(node.number == 0, task.region.center[:, None], x)
+        found = each_path(functools.partial(_target, equation, node, later), at, words)
+        bend = stop_gradient(sample.mean_last(found.bend))
+        v = found.v - bend[:, None] * found.excess  # Most of the noise that opposite steps leave.
+        hints = _hints(task, node.t, carry[1]).blurred(x, ends, sample.mean_last)
+        design = DesignPoints(x.T, sample.real(), sample, hints.equation.clock(hints.t), hints)
+        slopes, learning = jnp.moveaxis(found.gradient, -1, 0), draws.key_for(key, draws.Use.LEARNING, node.number)
+        fit = basis.fit(design, v.T, slopes, stop_gradient(later), node.number == node.last, learning)
+        y, z, energy, kappa = map(sample.mean_last, (v, found.z, found.energy, found.kappa))
+        probes = tuple(jnp.moveaxis(sample.head(jnp.moveaxis(a, -1, 0), diagnostics.PROBES), 0, -1) for a in (x, v, found.z))
+        sweep = Sweep(stored(fit), y, z, bend, energy, kappa, ~fit.is_finite(), stop_gradient(probes))
+        return (sweep.fits, hints.blurs), sweep
+
+    def visit(carry: Any, n: Array, x: Array) -> Any:
+        node = pick(nodes, n)
+        return loop.if_used(node, functools.partial(back, node, x), carry)
+
+    return paths.unwind(visit, (blank, _sharp(task)))[1], sample.mean_last(paths.final[1])
+
+
+def _target(equation: Equation, node: Node, later: Fit, x: Point, words: Any) -> _Target:
+    """v at x, from the fit at the next node."""
+    s, control, z = equation.shapes, step.Control(), np.zeros((equation.shapes.k, equation.shapes.m), x.dtype)
+
+    def read(x: Point) -> tuple[Value, Array]:
+        pairs = zip(step.read_terminal(equation, x), step.read_fit(later, x), strict=True)
+        return tuple(jnp.where(node.number >= node.last, a, b) for a, b in pairs)  # type: ignore[return-value]
+
+    if equation.reads_z:
+        y, z = step.y_and_z(equation, node.t, x, read(x))
+        control = step.control_at(equation, node.t, x, y, z)
+    xi = step.shrunk(control, draws.stream(words, node.number, s.m, x.dtype))
+
+    def one_way(xi: Array) -> tuple[Value, Array]:
+        def moved(x: Point) -> Any:
+            return step.diffuse(equation, node, x, step.steered(equation, node, x, control)[0], xi)
+
+        end, pull_back = jax.vjp(moved, x)
+        value, gradient = read(end.x)
+
+        def back(value: Array, gradient: Array, unit: Array) -> Array:
+            return pull_back(type(end)(end.survival * gradient, value, unit))[0]
+
+        gradient = step.by_component(back, value, gradient, np.eye(s.k, dtype=x.dtype))
+        return end.survival * value + end.exit_value, gradient
+
+    values, gradients = jax.vmap(one_way)(np.array([[1], [-1]], x.dtype) * xi)
+    sigma, (plus, minus) = equation.sigma(node.t, x), step.finite(gradients)
+    v, gradient = (values[0] + values[1]) / 2, (plus + minus) / 2
+    bend = dot(times_sigma(sigma, plus - minus), xi) * (jax.lax.rsqrt(node.span) / (4 * s.m))
+    if equation.reacts:
+
+        def react(x: Point) -> tuple[Value, Array]:
+            return step.react(equation, node, step.steered(equation, node, x, control)[1], v, z, control)
+
+        r, pull_back, growth = jax.vjp(react, x, has_aux=True)
+        v, gradient = v + r, gradient + dot(growth[:, None], gradient.T)
+        if equation.reads("driver", "x") or equation.reads("noise", "x"):
+            gradient += step.finite(step.by_component(pull_back, np.eye(s.k, dtype=x.dtype))[0])
+    a = np.zeros(s.m, x.dtype) if control.a is None else control.a
+    kappa = control.kappa(node) if equation.reads_z else a
+    excess = node.span * (dot(xi, xi) - s.m + (0 if control.c is None else total(dot(control.c, control.c))))
+    return _Target(v, gradient, times_sigma(sigma, gradient), bend, excess, node.h * dot(a, a), kappa)
+
+
+def _hints(task: Task, t: Array, blurs: list[Blur]) -> EquationHints:
+    return stop_gradient(EquationHints(task.equation, t, task.h, blurs))  # type: ignore[no-any-return]
+
+
+def _sharp(task: Task) -> list[Blur]:
+    shapes, dtype = kink_shapes(task.equation.functions["terminal"]), task.h.dtype
+    return [Blur(np.zeros(shape, dtype), np.full(shape, 1e-12, dtype)) for shape in shapes]  # type: ignore[arg-type]
+
+
+def _blank(task: Task, basis: Any, key: Array) -> Any:
+    """A stored fit that is zero. The last step reads the terminal function in its place."""
+    s, sample, hints = task.equation.shapes, task.sample, _hints(task, task.h, _sharp(task))
+    x = np.zeros((sample.rows, s.d), task.h.dtype)
+    if isinstance(basis, Adaptive):
+        return stored(basis.blank(DesignPoints(x, None, sample, hints.t, hints), s.k))  # type: ignore[arg-type]
+
+    def fit(x: Array) -> Any:
+        design = DesignPoints(x, sample.real(), sample, hints.t, hints)
+        return stored(basis.fit(design, jax.vmap(task.equation.terminal)(x), None, None, np.True_, key))
+
+    return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(fit, x))

@@ -4,6 +4,7 @@ Adaptive features read the equation. A stack would hold a copy of all its arrays
 stored without it.
 """
 
+import functools
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -14,10 +15,11 @@ from jaxtyping import Array, Float, Int
 from jaxbdsde.jax_tools import draws
 from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.methods.base import FittedField, Task
-from jaxbdsde.methods.paths.start import half_step_mean
+from jaxbdsde.methods.paths.time_grid import pick
 from jaxbdsde.model.equation import Equation, Value
 from jaxbdsde.model.geometry import Point
 from jaxbdsde.regression.base import Fit
+from jaxbdsde.scheme.bridge import killed_step
 
 _PAIRS_PER_QUERY = 64  # For each run and each dimension, up to four.
 
@@ -34,12 +36,12 @@ def stored(fit: Any) -> Any:
 def restored(fit: Any, equation: Equation, n: Array | None = None) -> Any:
     """A stored fit made whole, or that of step n out of a stack of them."""
     if n is not None:
-        fit = jax.tree.map(lambda a: jax.lax.dynamic_index_in_dim(a, n, keepdims=False), fit)
+        fit = pick(fit, n)
     return _swapped(fit, _Removed, stop_gradient(equation))
 
 
 class MidpointFits(FittedField):
-    """v at the midpoint of each step."""
+    """v at each node."""
 
     sampled: ClassVar[bool] = True
 
@@ -49,20 +51,16 @@ class MidpointFits(FittedField):
     middles: Float[Array, " pieces"]
 
     def on_grid(self, task: Task, n: Array, x: Point, key: Array) -> Value:
+        """A mean over half a step. Steps +xi and -xi are exact for a plane."""
         piece, pairs = self._piece(n), _PAIRS_PER_QUERY * min(len(x), 4)
-        h = self.lengths[piece] / 2
-        return half_step_mean(
-            task,
-            self.middles[piece] - h,
-            h,
-            self.within(task, n),
-            x,
-            draws.key_for(key, draws.Use.FIELD),
-            pairs,
-        )
+        h, member, key = self.lengths[piece] / 2, jnp.arange(pairs, dtype=jnp.uint32), draws.key_for(key, draws.Use.FIELD)
+        xi = draws.lattice(key, jnp.zeros_like(member), member, pairs, task.equation.shapes.m, x.dtype)
+        step = functools.partial(killed_step, task.equation, self.middles[piece] - h / 2, h, x)
+        ends = jax.vmap(step)(jnp.concatenate([xi, -xi]))
+        return jnp.mean(ends.survival[:, None] * self.within(task, n)(ends.x) + ends.exit_value, 0)
 
     def within(self, task: Task, n: Array) -> Fit:
-        return restored(self.stack, task.equation, self._piece(n))
+        return restored(self.stack, task.equation, self._piece(n) + 1)
 
     def _piece(self, n: Array) -> Array:
         return jnp.minimum(self.pieces[n], self.pieces[-1] - 1)

@@ -1,44 +1,54 @@
 """The paths on which the solver regresses. They only say where a fit matters, and need not have X's law."""
 
 import functools
+from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array
 
 from jaxbdsde.jax_tools import draws
 from jaxbdsde.jax_tools.derivatives import stop_gradient
-from jaxbdsde.jax_tools.fusion import total
-from jaxbdsde.jax_tools.sample import where_rows
-from jaxbdsde.methods.paths.time_grid import StaggeredTask, diffusion_interval
-from jaxbdsde.regression.base import Points
+from jaxbdsde.jax_tools.fusion import dot, total
+from jaxbdsde.jax_tools.paths_last import each_path
+from jaxbdsde.methods.base import Task
+from jaxbdsde.methods.paths.fits import restored
+from jaxbdsde.methods.paths.step import Control, control_at, read_fit, shrunk, steered, y_and_z
+from jaxbdsde.methods.paths.time_grid import Loop, Node, pick
+from jaxbdsde.methods.paths.sizes import E_
+from jaxbdsde.model.geometry import Point
 from jaxbdsde.scheme.euler import weak_taylor_step
 from jaxbdsde.scheme.forward_paths import ForwardPaths
 
 
-def design_paths(task: StaggeredTask, key: Array) -> tuple[ForwardPaths, Points]:
-    """The paths, whose record of step n is X at midpoint n; and their starts.
+def design_paths(task: Task, loop: Loop, nodes: Node, fits: Any, key: Array) -> ForwardPaths:
+    """Their record of a node is X there, and their state is X and the integral of |a|^2.
 
-    A path that would leave stays put, so that all of them count in every regression.
+    They come in pairs with opposite noise, and follow the control of the `fits`. A path that would leave
+    stays put, so that all of them count in every regression.
     """
-    task, index = stop_gradient(task), task.sample.index()
-    geometry = task.equation.geometry
-    start_steps = task.region.start_steps(draws.key_for(key, draws.Use.START_STEPS), index, task.last + 1)
+    task, nodes, index = *stop_gradient((task, nodes)), task.sample.index()
+    equation, geometry, dtype = task.equation, task.equation.geometry, task.h.dtype
+    waits = task.region.start_steps(draws.key_for(key, draws.Use.START_STEPS), index, nodes.last[0])
+    words, signs = draws.path_words(key, index // 2), jnp.where(index % 2, -1, 1).astype(dtype)
 
-    def advance(x: Points, n: Array) -> tuple[Points, Points]:
-        step = functools.partial(weak_taylor_step, task.equation, *diffusion_interval(task, n - 1))
-        end = jax.vmap(step)(x, path_normals(task, key, n - 1, index))
-        moves = jax.vmap(geometry.contains)(end) & jnp.isfinite(total(end)) & (n >= start_steps)
-        x = where_rows(moves, end, x)
-        return x, x
+    def advance(node: Node, fit: Any, state: tuple[Point, Array], words: Any, sign: Array, wait: Array) -> Any:
+        x, energy = state
+        xi, control = sign * draws.stream(words, node.number, equation.shapes.m, dtype), Control()
+        start = x
+        if equation.reads_z:
+            control = control_at(equation, node.t, x, *y_and_z(equation, node.t, x, read_fit(fit, x)))
+            energy += node.h * dot(control.a, control.a)
+            strength = 1 + E_("DISP",0.5) * ((words[0] >> 8).astype(dtype) * 2.0**-23 - 1)
+            start = x + steered(equation, node, x, control._replace(a=strength * control.a))[0]
+        end = weak_taylor_step(equation, node.centre, node.span, start, shrunk(control, xi))
+        moves = geometry.contains(end) & jnp.isfinite(total(end)) & (node.number >= wait)
+        return jnp.where(moves, end, x), energy
 
-    starts = task.region.scatter(geometry, draws.key_for(key, draws.Use.STARTS), index)
-    return ForwardPaths(
-        lambda x, n: task.if_used(n, functools.partial(advance, n=n), x), starts, task.steps, task.stride
-    ), starts
+    def step(state: Any, n: Array) -> Any:
+        node, fit = pick(nodes, n), restored(fits, equation, n) if equation.reads_z else None
+        one = functools.partial(advance, node, fit)
+        return loop.if_used(node, lambda s: (each_path(one, s, words, signs, waits), None), state)[0], state[0]
 
-
-def path_normals(task: StaggeredTask, key: Array, n: Array, index: Array) -> Float[Array, "n m"]:
-    """Those that carry the paths from midpoint n to the next."""
-    key = draws.key_for(key, draws.Use.PATHS, n + 1)
-    return draws.normals(key, index, task.equation.shapes.m, task.h.dtype)
+    starts = task.region.scatter(geometry, draws.key_for(key, draws.Use.STARTS), index).T
+    return ForwardPaths(step, (starts, jnp.asarray(np.zeros(len(index), dtype))), len(nodes.t), task.stride)

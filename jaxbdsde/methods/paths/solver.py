@@ -2,37 +2,48 @@
 
 import dataclasses
 import functools
+import math
 import operator
-from typing import Any, ClassVar, cast
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from jaxbdsde.jax_tools import draws
 from jaxbdsde.jax_tools.compilation import Work
 from jaxbdsde.jax_tools.derivatives import stop_gradient
-from jaxbdsde.methods.base import CACHED_NUMBERS, ErrorEstimate, Footprint, Method, Run, Task
-from jaxbdsde.methods.gaps import spread_of, with_gap
-from jaxbdsde.methods.paths.backward import backward_step, zero_fit
-from jaxbdsde.methods.paths.fits import MidpointFits, restored, stored
-from jaxbdsde.methods.paths.forward import design_paths
-from jaxbdsde.methods.paths.residuals import last_pass
-from jaxbdsde.methods.paths.start import y0_and_z0
-from jaxbdsde.methods.paths.time_grid import StaggeredTask, staggered_breaks
+from jaxbdsde.jax_tools.sample import Sample
+from jaxbdsde.methods import diagnostics
+from jaxbdsde.methods.base import ErrorEstimate, Footprint, Method, ResidualEstimate, Run, Task
+from jaxbdsde.methods.gaps import with_gap
+from jaxbdsde.methods.paths import estimate, sizes
+from jaxbdsde.methods.paths.backward import Sweep, fitted
+from jaxbdsde.methods.paths.fits import MidpointFits, restored
+from jaxbdsde.methods.paths.newton import stops_of
+from jaxbdsde.methods.paths.passes import Pass, Starts, sums_of
+from jaxbdsde.methods.paths.time_grid import Loop, Node, nodes_of, staggered_breaks
 from jaxbdsde.model.equation import Equation
-from jaxbdsde.model.status import Failure, WarningFlag, failed_at, flag, merge
-from jaxbdsde.regression.base import BasisContext, Points
-from jaxbdsde.regression.dense import DenseBasis
+from jaxbdsde.model.status import Failure, Status, WarningFlag, flag, merge
+from jaxbdsde.regression.base import BasisContext
 from jaxbdsde.scheme.events import BREAKS, Events, find_events, loudness, most_breaks
-from jaxbdsde.scheme.time_grid import Marks, TimeGrid, alike, first_grid, second_grid, shared_times
+from jaxbdsde.scheme.time_grid import Marks, TimeGrid, alike, first_grid, second_grid
 
-_RUNS = 4  # The fewest whose spread gives a rough `stderr`: a 95% interval is 3.2 times that.
-# A fit of p functions on n paths keeps about p / n of the variance of its targets. The last pass removes that
-# error to first order, so on four of `experiments.high_dimensional_problems` half the paths changed little.
-_PATHS_PER_FUNCTION, _FEWEST_PER_FUNCTION, _LEAST_PATHS = 8, 5, 1024
+_FIELD_STARTS = 4  # Each has a correction of its own, since errors of either sign would cancel in one.
+
+
+class Guide(NamedTuple):
+    """What the runs at a point share: a fit on the second grid, and a pass on each grid."""
+
+    sweep: Sweep
+    starts: Starts
+    passes: list[Pass]
+    marks: Marks
+    status: Status
+    missed: Array | None
 
 
 class PathsSolver(Method):
@@ -40,110 +51,197 @@ class PathsSolver(Method):
 
     name: ClassVar[str] = "bridge-milstein"
     work: ClassVar[Work] = Work.SHORT_LOOPS
+    shares_a_fit: ClassVar[bool] = True
 
-    basis: DenseBasis
+    basis: Any
     check: bool = eqx.field(static=True)
+    field: bool = eqx.field(static=True, default=False)
 
     def resolve(
         self, equation: Equation, context: BasisContext, paths: int | None
     ) -> tuple[Method, int, int]:
-        basis = cast(DenseBasis, self.basis.resolve(context))
-        paths = paths or max(_LEAST_PATHS, _PATHS_PER_FUNCTION * basis.size(context.d))
-        return PathsSolver(basis, self.check), paths, _RUNS
+        basis = self.basis.resolve(context)
+        paths = paths or sizes.default_paths(equation, basis, context)
+        return PathsSolver(basis, self.check, context.field), paths, sizes.default_runs(context)
 
     def footprint(self, equation: Equation, steps: int) -> Footprint:
-        s, size = equation.shapes, self.basis.size(equation.shapes.d)
-        fits = 4 * (1 + self.check) * (steps + 2 * most_breaks(equation, BREAKS)) * size * (s.k + 4)
-        return Footprint(self.basis.footprint(s.d) + fits, 12 * s.d + 6 * s.k * (s.k + s.m) + 32, s.d)
+        return sizes.footprint(equation, self.basis, steps + 2 * most_breaks(equation, BREAKS), self.field)
 
     def block(self, equation: Equation) -> int:
-        return max(256, min(CACHED_NUMBERS // 4 // (self.basis.size(equation.shapes.d) // 8 + 1), 16384))
+        return sizes.block(equation, self.basis)
 
-    def run(self, task: Task, shared: Events | None, key: Array) -> Run:
-        horizon = task.equation.horizon
-        grid, marks = first_grid(horizon, task.dw, staggered_breaks(shared, 1))
-        if not self.check:
-            return _at_times(self._on_grid(task, grid, key), marks)
-        sizes = loudness(task.equation, task.region, task.region.interior_point(task.equation.geometry))
-        halved, its_marks = second_grid(horizon, task.dw, staggered_breaks(shared, 2), sizes)
-        if task.staged or task.differentiating:  # Apart, the second is dropped unless the error is read.
-            solver, plain, halved = stop_gradient(
-                (self, dataclasses.replace(task, differentiating=False), halved)
-            )
-            both = [self._on_grid(task, grid, key), solver._on_grid(plain, halved, key)]
-        else:  # One piece of compiled code serves both.
-            grids = jax.tree.map(lambda *a: jnp.stack(a), *alike([grid, halved]))
-            stack = jax.lax.map(lambda grid: self._on_grid(task, grid, key), grids)
-            both = [jax.tree.map(operator.itemgetter(i), stack) for i in range(2)]
-        first, second = _at_times(both[0], marks), _at_times(both[1], its_marks)
-        error = _estimate(task, stop_gradient(first), second)
-        error = error if shared is None else with_gap(error, shared.missed * error.size)
-        return dataclasses.replace(
-            first,
-            estimate=error,
-            second_fits=second.fits,
-        )
-
-    def share(self, task: Task, key: Array) -> Events | None:
+    def share(self, task: Task, key: Array) -> Guide | Events | None:
         x0 = task.region.interior_point(task.equation.geometry)
-        return find_events(task.equation, task.region, x0, task.steps, task.breaks)
+        events = find_events(task.equation, task.region, x0, task.steps, task.breaks)
+        return events if self.field else self._guide(task, events, key)
 
-    def _on_grid(self, plain: Task, grid: TimeGrid, key: Array) -> Run:
-        """Its times are the edges of the grid's pieces."""
-        task = StaggeredTask.of(plain, grid)
-        equation, at_a_point = task.equation, task.region.kind == "point"
-        forward_paths, starts = design_paths(task, key)
+    def run(self, task: Task, shared: Any, key: Array) -> Run:
+        return self._over_a_region(task, shared, key) if self.field else self._at_a_point(task, shared, key)
 
-        def step(n: Array, x: Points, v_next: Any) -> tuple[Any, Any]:
-            u, v = backward_step(task, self.basis, key, n, x, restored(v_next, equation))
-            return stored(v), (stored((u, v)), ~v.is_finite())
+    def _guide(self, task: Task, events: Events | None, key: Array) -> Guide:
+        equation, paths = task.equation, task.sample.size
+        (fine, marks), (coarse, _) = _grids(task, events)
+        count = sizes.fit_paths(equation, self.basis, paths)
+        small = dataclasses.replace(task, sample=Sample(count, 1, count))  # Every device makes the same fit.
+        fit_nodes = nodes_of(coarse)
+        sweep = fitted(small, self.basis, _loop(task, coarse), fit_nodes, key)
+        grids = alike([fine, coarse]) if self._stacks(task) else [fine, coarse]
+        stops = [stops_of(task, nodes_of(grid), fit_nodes, sizes.window(paths)) for grid in grids]
+        law = [paths, paths + sizes.law_paths(equation, paths)] if equation.reads_z else [0, paths]
+        passes = [
+            Pass(stops[0], np.uint32(paths), np.array(law, np.uint32), np.uint32(0)),
+            Pass(stops[1], np.uint32(-(-paths // 2)), np.zeros(2, np.uint32), np.uint32(1)),
+        ]
+        halved = coarse._replace(h=coarse.h / 2, used=fit_nodes.last[0])
+        status = self._status(small, halved, fit_nodes, sweep, sweep.broken & (fit_nodes.number > 0))
+        starts = Starts(task.region.center[:, None], stop_gradient(sweep.y[0, :, None]), _unit(sweep))
+        return Guide(sweep, starts, passes, marks, status, events and events.missed)
 
-        v, (fits, broken) = forward_paths.unwind(
-            lambda v, n, x: task.if_used(n, functools.partial(step, n, x), v),
-            stored(zero_fit(task, self.basis, key, starts)),
+    def _at_a_point(self, task: Task, guide: Guide, key: Array) -> Run:
+        equation, sweep, unit, stops = task.equation, guide.sweep, guide.starts.unit, guide.passes[0].stops
+        paths = task.sample.size
+        sample = task.sample.resized(paths + equation.reads_z * sizes.law_paths(equation, paths))
+        loop = Loop(guide.missed is not None or self._stacks(task), task.on_cpu)
+        sums = functools.partial(sums_of, task, sample, loop, sweep, guide.starts, key)
+        if self._stacks(task):
+            first, second = _in_one_loop(sums, guide.passes)
+        else:
+            first = sums(guide.passes[0])
+        mean = estimate.mean_of(first)
+        score_variance = stop_gradient(stops.window**2 @ stops.node.span)
+        slope, slope_variance = estimate.slope_correction(first, mean.spread[0], score_variance)
+        status = merge(guide.status, *_failures(task, stops.node, first.by_node.failed))
+        residuals = ResidualEstimate(
+            unit * mean.value, unit * jnp.sqrt(mean.variance), unit * slope, unit * jnp.sqrt(slope_variance)
         )
-        y0, z0 = y0_and_z0(task, restored(v, equation), draws.key_for(key, draws.Use.FIRST_STEP))
-        found = last_pass(task, fits, key, self.check, stop_gradient(y0))
+        y0, law = guide.starts.y[:, 0], jnp.diff(guide.passes[0].law)[0].astype(unit.dtype)
+        # Y is a martingale but for what the driver and the noise add at the nodes.
+        mean_y = y0 - jnp.cumsum(first.by_node.change, 0)[guide.marks] / law
+        inside, nodes = first.by_node.inside / law, stop_gradient(stops.node)
+        exits = jnp.clip(1 - inside[nodes.last[0]], 0, 1), _if_used(nodes, nodes.h)[1:] @ inside[:-1]
+        run = Run(y0, sweep.z[0], mean_y, *exits, status, residuals)
+        if not self.check:
+            return run
+        if not self._stacks(task):  # Apart, it is dropped unless the error is read.
+            plain, half = _plain(task), task.sample.resized(-(-paths // 2))
+            second = sums_of(plain, half, loop, *stop_gradient((sweep, guide.starts, key, guide.passes[1])))
+        return dataclasses.replace(run, estimate=_error(*stop_gradient((task, guide, mean, second))))
 
-        few = task.sample.size < _FEWEST_PER_FUNCTION * self.basis.size(equation.shapes.d)
-        status = merge(failed_at(Failure.BACKWARD, broken, flag(WarningFlag.FEW_PATHS, few)), found.status)
-        # Y is a martingale but for what the driver and the noise add at the midpoints.
-        added = jnp.cumsum(jnp.concatenate([jnp.zeros_like(y0)[None], found.changes]), 0)
-        field = (
-            None
-            if at_a_point
-            else MidpointFits(fits[1], jnp.arange(task.steps + 1), grid.lengths, grid.middles)
+    def _over_a_region(self, task: Task, events: Events | None, key: Array) -> Run:
+        equation, (grids, marks) = task.equation, zip(*_grids(task, events), strict=True)
+
+        def sweep_on(task: Task, grid: TimeGrid) -> Sweep:
+            return fitted(task, self.basis, _loop(task, grid), nodes_of(grid), key)
+
+        if self._stacks(task):
+            grids = tuple(alike(list(grids)))
+            sweeps = _in_one_loop(functools.partial(sweep_on, task), grids)
+        else:
+            sweeps = [sweep_on(task, grids[0])]
+            sweeps += [sweep_on(_plain(task), stop_gradient(grids[1]))] if self.check else []
+        sweep, nodes, zero = sweeps[0], nodes_of(grids[0]), jnp.zeros_like(task.h)
+        fields = [
+            MidpointFits(s.fits, jnp.asarray(at), grid.lengths, grid.middles)
+            for s, grid, at in zip(sweeps, grids, marks, strict=False)
+        ]
+        status = self._status(task, grids[0], nodes, sweep, sweep.broken)
+        run = Run(sweep.y[0], sweep.z[0], sweep.y[marks[0]], zero, zero, status, fits=fields[0])
+        if not self.check:
+            return run
+        task, (sweeps, nodes), paths = _plain(task), stop_gradient((sweeps, nodes)), task.sample.size
+        index = jnp.arange(_FIELD_STARTS, dtype=jnp.uint32)
+        x = task.region.scatter(task.equation.geometry, draws.key_for(key, draws.Use.RESIDUAL_STARTS), index)
+        ours, theirs = (restored(s.fits, equation, np.int32(0))(x) for s in sweeps)
+        starts = Starts(x.T, ours.T, unit := _unit(sweeps[0]))
+        one = Pass(stops_of(task, nodes, nodes, 1), np.uint32(paths), np.zeros(2, np.uint32), np.uint32(0))
+        sums = sums_of(task, task.sample, _loop(task, grids[0]), sweeps[0], starts, key, one)
+        mean = estimate.mean_of(sums)
+        error = ErrorEstimate(ours - theirs, _rounding(task, unit) + 0 * ours[0], unit)
+        return dataclasses.replace(
+            run,
+            status=merge(status, *_failures(task, nodes, sums.by_node.failed)),
+            residuals=ResidualEstimate(unit * mean.value, unit * jnp.sqrt(mean.variance)),
+            estimate=error if events is None else with_gap(error, events.missed * unit),
+            second_fits=fields[1],
         )
-        return Run(
-            y0,
-            z0,
-            stop_gradient(y0) - added,
-            found.exit_probability,
-            found.mean_exit_time,
-            status,
-            found.residuals,
-            field,
+
+    def _stacks(self, task: Task) -> bool:
+        """Whether one piece of compiled code serves both grids."""
+        return self.check and task.on_cpu and not (task.staged or task.differentiating)
+
+    def _status(self, task: Task, grid: TimeGrid, nodes: Node, sweep: Sweep, broken: Array) -> Status:
+        probes = [jnp.moveaxis(a[1:], -1, 1) for a in sweep.probes]
+        alive = jnp.broadcast_to((nodes.number <= nodes.last)[1:, None], probes[0].shape[:2])
+        flags = diagnostics.broken_assumptions(task, grid, None if self.check else 2, *probes, alive)
+        few = task.sample.size < sizes.FEWEST_PER_FUNCTION * self.basis.size(task.equation.shapes.d)
+        latest = jnp.max(jnp.where(broken, nodes.t, -1))
+        return _failure(task, Failure.BACKWARD, broken.any(), latest, flags | flag(WarningFlag.FEW_PATHS, few))
+
+
+def _error(task: Task, guide: Guide, mean: estimate.Mean, second: estimate.Sums) -> ErrorEstimate:
+    """The gap holds sampling errors too, which pooling the runs makes smaller."""
+    equation, sweep, unit, paths = task.equation, guide.sweep, guide.starts.unit, second.moments[0, 0, 0, 0]
+    other, levels = estimate.mean_of(second), len(sweep.y)
+    nodes, by_node = jax.tree.map(lambda a: a[:levels], (guide.passes[1].stops.node, second.by_node))
+    gaps, curved = [mean.value[0] - other.value[0]], None
+    if equation.shapes.l:
+        gaps.append(estimate.unknown_of_w(nodes, by_node.response / (paths * unit)))
+    if equation.reads_z or equation.reads("driver", "y") or equation.reads("noise", "y"):
+        spread, offset = mean.spread[0], unit * mean.value[0]
+        curved = estimate.second_order(
+            equation, nodes, sweep.probes, by_node.weight / paths, unit * jnp.sqrt(spread), offset
         )
+        # Of the variance of R, the part that grows with the step is no error of the fit.
+        curved *= 2 - jnp.minimum(other.spread[0] / (spread + 1e-30), 3)
+    y0 = jnp.abs(sweep.y[0]).max()
+    size = y0 + jnp.abs(sweep.z[0]).max() * jnp.sqrt(equation.horizon)
+    error = ErrorEstimate(unit * jnp.stack(gaps), _rounding(task, y0) + 0 * gaps[0], size, curved=curved)
+    return error if guide.missed is None else with_gap(error, guide.missed * size)
 
 
-def _at_times(run: Run, marks: Marks) -> Run:
-    """At the times of the uniform grid."""
-    step = jnp.where(run.status.ok, -1, jnp.sum(marks[1:] <= run.status.step, dtype=jnp.int32))
-    fits = run.fits and dataclasses.replace(run.fits, pieces=jnp.asarray(marks))  # type: ignore[call-arg]
-    return dataclasses.replace(
-        run, mean_y=run.mean_y[marks], status=dataclasses.replace(run.status, step=step), fits=fits
-    )
+def _grids(task: Task, events: Events | None) -> list[tuple[TimeGrid, Marks]]:
+    equation, region = task.equation, task.region
+    sizes = loudness(equation, region, region.interior_point(equation.geometry))
+    return [
+        first_grid(equation.horizon, task.dw, staggered_breaks(events, 1)),
+        second_grid(equation.horizon, task.dw, staggered_breaks(events, 2), sizes),
+    ]
 
 
-def _estimate(task: Task, first: Run, second: Run) -> ErrorEstimate:
-    """The gaps hold sampling errors too, which pooling the runs makes smaller."""
-    assert first.residuals is not None and second.residuals is not None
-    ours = first.mean_y[shared_times(task.steps)] + first.residuals.correction[0]
-    gaps, sizes = ours - second.mean_y - second.residuals.correction[0], jnp.abs(ours).max(1, keepdims=True)
-    found, noises = [gaps[:1]], task.equation.shapes.l
-    if noises:  # Where Y decays towards time 0, so does its error.
-        found.append(spread_of(gaps * jnp.where(sizes > sizes[0], sizes[0] / sizes, 1), noises))
-    # The correction is of first order in the misfit, and the estimate of the second is itself a rough one.
-    rest = 2 * first.residuals.second_order + np.finfo(gaps.dtype).eps * (8 + task.steps**0.5) * sizes[0]
-    size = sizes[0, 0] + jnp.abs(first.z0).max() * jnp.sqrt(task.equation.horizon)
-    return ErrorEstimate(jnp.concatenate(found), rest, size)
+def _in_one_loop(fn: Callable[[Any], Any], items: Any) -> list[Any]:
+    stack = jax.lax.map(fn, jax.tree.map(lambda *a: jnp.stack(a), *items))
+    return [jax.tree.map(operator.itemgetter(i), stack) for i in range(len(items))]
+
+
+def _loop(task: Task, grid: TimeGrid) -> Loop:
+    return Loop(grid.used is not None, task.on_cpu)
+
+
+def _plain(task: Task) -> Task:
+    return stop_gradient(dataclasses.replace(task, differentiating=False))  # type: ignore[no-any-return]
+
+
+def _unit(sweep: Sweep) -> Array:
+    size = jnp.abs(sweep.probes[1]).max()
+    return jnp.where(size > 1e-30, size, 1)
+
+
+def _rounding(task: Task, size: Array) -> Array:
+    return np.finfo(size.dtype).eps * (8 + math.sqrt(task.steps)) * size
+
+
+def _if_used(nodes: Node, values: Array) -> Array:
+    return jnp.where(nodes.number <= nodes.last, values, 0)
+
+
+def _failures(task: Task, nodes: Node, failed: Array) -> list[Status]:
+    """Of X, and of R."""
+    bad: Bool[Array, "2 nodes"] = ~jnp.isfinite(failed.T)
+    times = jnp.min(jnp.where(bad, nodes.t, task.equation.horizon), 1)
+    kinds = Failure.FORWARD, Failure.BACKWARD
+    return [_failure(task, kind, bad[i].any(), times[i], 0) for i, kind in enumerate(kinds)]
+
+
+def _failure(task: Task, kind: Failure, failed: Array, t: Array, flags: Any) -> Status:
+    step = jnp.minimum((t / task.h).astype(jnp.int32), task.steps - 1)
+    return Status(jnp.int32(kind) * failed, jnp.where(failed, step, -1), jnp.int32(flags))

@@ -1,0 +1,107 @@
+"""A function with its kinks and jumps rounded off, by as much as their arguments are uncertain.
+
+Each maximum, minimum, absolute value and comparison is replaced by nearly its mean under a normal error of
+its argument. So the result is close to the mean of the function under noise, at the cost of one evaluation.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxbdsde.jax_tools.fingerprint import equations
+from jaxbdsde.jax_tools.programs import Operation, Program, flattened
+from jaxbdsde.jax_tools.tracing import Code, Shape, Traced
+
+_SIDES = {"max": 1, "reduce_max": 1, "gt": 1, "ge": 1, "min": -1, "reduce_min": -1, "lt": -1, "le": -1}
+_MOST_KINKS = 8  # Any more stay sharp, since each lengthens the compilation.
+_LOGISTIC = 1.7  # With this slope, the logistic function is within 0.01 of the normal distribution function.
+
+
+class Blur(NamedTuple):
+    """The mean and the standard deviation of the error in a kink's argument."""
+
+    shift: Array
+    width: Array
+
+
+class _Chance(NamedTuple):
+    """The result of a comparison, and the chance that it is true."""
+
+    sharp: Array
+    soft: Array
+
+
+def kink_shapes(fn: Traced) -> list[Shape]:
+    """Those of the arguments of the kinks that `smoothed` rounds off, in a function of one argument."""
+    return list(_analysed(fn.code)[1].values())
+
+
+def smoothed(fn: Traced, x: Array, blurs: Sequence[Blur] | None) -> tuple[Array, list[Array]]:
+    """The value, and the argument of each kink. With no `blurs` it stays sharp."""
+    program, kinks = _analysed(fn.code)
+    arguments: list[Array] = []
+
+    def meaning(operation: Operation, *given: Any) -> list[Any]:
+        values = [a.sharp if isinstance(a, _Chance) else a for a in given]
+        if operation.outputs[0] in kinks:
+            arguments.append(values[0] if len(values) == 1 else values[0] - values[1])
+            if blurs is not None:
+                return [_rounded(operation, values, arguments[-1], blurs[len(arguments) - 1])]
+        found = operation(*values)
+        if not given or not isinstance(given[0], _Chance) or not _is_real(operation.equation.outvars[0]):
+            return found
+        if operation.name == "convert_element_type":
+            return [given[0].soft.astype(found[0].dtype)]
+        if operation.name == "select_n":
+            gap = values[2] - values[1]
+            return [found[0] + (given[0].soft - values[0]) * jnp.where(lax.is_finite(gap), gap, 0)]
+        return found
+
+    return program.run([*fn.constants, *fn.inputs(x)], meaning)[0], arguments
+
+
+def _rounded(operation: Operation, values: list[Any], argument: Array, blur: Blur) -> Any:
+    side, moved = _SIDES.get(operation.name, 1), argument + blur.shift
+    if operation.name.startswith("reduce"):
+        axes = operation.equation.params["axes"]
+        # The largest of many lies far in their tails, which fall off faster than the logistic's.
+        slope = 1.3 + math.log(math.prod(argument.shape[i] for i in axes)) / 4
+        rate = side * slope * lax.rsqrt(jnp.mean(blur.width**2))
+        top = lax.stop_gradient(jnp.max(rate * moved, axes, keepdims=True))
+        return (jnp.log(jnp.sum(jnp.exp(rate * moved - top), axes)) + top.squeeze(axes)) / rate
+    rate = side * _LOGISTIC / blur.width
+    if operation.name == "abs":
+        return 2 * jax.nn.softplus(rate * moved) / rate - moved
+    if operation.name in ("max", "min"):
+        return values[1] + jax.nn.softplus(rate * moved) / rate
+    return _Chance(operation(*values)[0], jax.nn.sigmoid(rate * moved))
+
+
+@functools.lru_cache(maxsize=64)
+def _analysed(code: Code) -> tuple[Program, dict[int, Shape]]:
+    """The program; and by the slot of each kink's result, the shape of its argument."""
+    program, kinks = flattened(code.jaxpr, _short_rule), dict[int, Shape]()
+    moving = {len(code.jaxpr.constvars)}
+    for operation in program.operations:
+        if moving.intersection(operation.inputs):
+            moving.update(operation.outputs)
+            atoms = operation.equation.invars
+            if operation.name in (*_SIDES, "abs") and _is_real(atoms[0]) and len(kinks) < _MOST_KINKS:
+                kinks[operation.outputs[0]] = jnp.broadcast_shapes(*(a.aval.shape for a in atoms))
+    return program, kinks
+
+
+def _short_rule(equation: Any) -> Any:
+    """That of a function like `relu`. A longer one, like `softplus`, may be smooth for all its kinks."""
+    short = equation.primitive.name == "custom_jvp_call" and len(list(equations([equation]))) <= 3
+    return equation.params["call_jaxpr"] if short else None
+
+
+def _is_real(variable: Any) -> bool:
+    return bool(jnp.issubdtype(variable.aval.dtype, jnp.floating))

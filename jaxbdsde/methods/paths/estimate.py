@@ -1,0 +1,94 @@
+"""From the sums along the paths to the corrections of y0 and z0, and to their errors."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxbdsde.jax_tools.derivatives import stop_gradient
+from jaxbdsde.jax_tools.fusion import dot
+from jaxbdsde.jax_tools.paths_last import each_path
+from jaxbdsde.methods.gaps import as_gap
+from jaxbdsde.methods.paths.newton import ByNode
+from jaxbdsde.methods.paths.time_grid import Node
+from jaxbdsde.model.equation import Equation, Slope, Value
+
+# The variance that W leaves within a step, over the step times the squared change of y0's derivative in dW.
+# One noise has a bridge, with 1 / 12, and that change is twice as large on the second grid. Several have Levy
+# areas, with 1 / 8.
+_BRIDGE, _AREAS = 1 / 24, 1 / 8
+
+
+class Sums(NamedTuple):
+    """Over the paths of a pass. The columns are one, R + M, and controls of mean zero, of which M is first."""
+
+    moments: Float[Array, "starts k columns columns"]
+    scores: Float[Array, "k columns m"]  # Of each column times the weighted sum of dB.
+    by_node: ByNode
+
+
+class Mean(NamedTuple):
+    """Of R at each start, less the fit's value there."""
+
+    value: Float[Array, "starts k"]
+    variance: Float[Array, "starts k"]  # Of that value.
+    spread: Float[Array, "starts k"]  # The variance of R itself.
+
+
+def mean_of(sums: Sums, known: Any = 0) -> Mean:
+    """Each control counts by its coefficient of regression. `known` are their means."""
+    count = jnp.maximum(sums.moments[..., :1, 0], 1)
+    means = sums.moments[..., 1:, 0] / count
+    plain = stop_gradient(means)
+    cov = stop_gradient(sums.moments)[..., 1:, 1:] / count[..., None] - plain[..., None] * plain[..., None, :]
+    spread, means = cov[..., 0, 0] - 2 * cov[..., 0, 1] + cov[..., 1, 1], means - known
+    floor = 100 * np.finfo(cov.dtype).eps * jnp.diagonal(cov, 0, -2, -1) + 1e-30
+    for j in range(1, cov.shape[-1]):
+        slope = cov[..., j] / (cov[..., j, j] + floor[..., j])[..., None]
+        means, cov = means - slope * means[..., j, None], cov - slope[..., None] * cov[..., None, j, :]
+    return Mean(means[..., 0], jnp.maximum(cov[..., 0, 0], 0) / count[..., 0], jnp.maximum(spread, 0))
+
+
+def slope_correction(sums: Sums, spread: Value, score_variance: Array) -> tuple[Slope, Value]:
+    """The covariance of R with dB is the error of the fit's z. It also gives that estimate's variance."""
+    count, (_, total, martingale) = sums.moments[0, 0, 0, 0], jnp.moveaxis(sums.moments[0, :, 0, :3], 1, 0)
+    ones, of_total, of_martingale = jnp.moveaxis(sums.scores[:, :3], 1, 0)
+    correction = (of_total - of_martingale - (total - martingale)[:, None] / count * ones) / count
+    return correction, spread * score_variance * ones.shape[1] / count
+
+
+def unknown_of_w(nodes: Node, response: Float[Array, "nodes k l"]) -> Value:
+    """The gap that stands for what W does within a step. It matters as far as y0's derivative in dW varies."""
+    lengths = jnp.where(nodes.number[1:] <= nodes.last[1:], jnp.minimum(nodes.h[1:], nodes.h[:-1]), 0) / 2
+    share = _BRIDGE if response.shape[2] == 1 else _AREAS
+    return as_gap(2 * jnp.sqrt(share * lengths @ jnp.sum(jnp.diff(response, axis=0) ** 2, 2)))
+
+
+def second_order(
+    equation: Equation, nodes: Node, probes: Any, weights: Float[Array, " nodes"], misfit: Value, offset: Value
+) -> Value:
+    """What the curvature of f and g makes of the fit's errors, which Newton's step leaves.
+
+    The error in z has a martingale of the size `misfit`, and that in y starts at `offset`. The `weights` are
+    the means of Gamma, and the `probes` are x, y and z on a few paths.
+    """
+    m, (count, _, each) = equation.shapes.m, probes[0].shape
+    weights = jnp.abs(weights)
+    rate = misfit * jax.lax.rsqrt(nodes.h @ weights**2 + 1e-30)
+    dy = jnp.hypot(offset, rate * jnp.sqrt(nodes.h @ weights / weights.max()) / 2)
+    signs = np.random.default_rng(0).choice([-1, 1], (equation.shapes.k, m, count * each)).astype(dy.dtype)
+
+    def curvature(t: Array, h: Array, dw: Array, x: Array, y: Array, z: Array, sign: Array) -> Value:
+        def change(side: Array) -> Value:
+            point = t, x, y + side * dy, z + side * sign * (rate[:, None] / m**0.5)
+            return h * equation.f(*point) + (dot(equation.g(*point), dw) if equation.shapes.l else 0)
+
+        below, at, above = jax.vmap(change)(np.array([-1, 0, 1], x.dtype))
+        return (below + above) / 2 - at
+
+    times = [jnp.repeat(a.T, each, -1) for a in (nodes.t, nodes.h, nodes.dw)]
+    flat = [jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1) for a in probes]
+    found = each_path(curvature, *times, *flat, signs).reshape(-1, count, each)
+    return jnp.abs(jnp.sum(jnp.where(jnp.isfinite(found), found, 0) * weights[:, None], 1)).mean(1)
