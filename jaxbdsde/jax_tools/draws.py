@@ -103,7 +103,9 @@ def lattice(
 
 def path_words(key: Key, index: UInt32[Array, " n"]) -> tuple[Array, Array]:
     """For each path, the 64 random bits from which `stream` makes all its numbers."""
-    return fusion_barrier(threefry(key, index, index ^ _PARITY))  # type: ignore[no-any-return]
+    a = _hashed(key[0] ^ _hashed(key[1]))
+    b = _hashed(key[1] + _hashed(a))
+    return _hashed(_hashed(index ^ a) + b), _hashed(_hashed(index + b) ^ a)
 
 
 def stream(words: Any, position: Array, m: int, dtype: Any) -> Float[Array, " m"]:

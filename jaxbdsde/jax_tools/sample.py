@@ -95,6 +95,12 @@ class Sample:
         gathered = jax.lax.all_gather(values[: min(count, self.rows)], PATH_AXIS)
         return gathered.reshape(-1, *values.shape[1:])[:count]
 
+    def head_last(self, values: Array, count: int) -> Array:
+        """Likewise, of paths that lie along the last axis."""
+        if self.shards == 1:
+            return values[..., : min(count, self.size)]
+        return jnp.moveaxis(self.head(jnp.moveaxis(values, -1, 0), count), 0, -1)
+
     def exchange(self, sums: Any) -> Any:
         """Add up sums over the devices."""
         return jax.lax.psum(sums, PATH_AXIS) if self.shards > 1 else sums

@@ -9,20 +9,19 @@ import importlib.util
 from pathlib import Path
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
 from jaxbdsde.jax_tools import draws
+from jaxbdsde.jax_tools.fusion import fusion_barrier
 
 _HALVES = (16, 0x0000FFFF), (8, 0x00FF00FF), (4, 0x0F0F0F0F), (2, 0x33333333), (1, 0x55555555)
 
 
 def scrambles(key: draws.Key, count: int) -> tuple[UInt32[Array, " count"], UInt32[Array, " count"]]:
     """The random words for so many coordinates."""
-    counters = jnp.arange(count, dtype=jnp.uint32)
-    return draws.threefry(key, counters, counters)
+    return fusion_barrier(draws.path_words(key, lax.iota(np.uint32, count)))  # type: ignore[no-any-return]
 
 
 def normals(words: Any, index: UInt32[Array, ""], points: int, dtype: Any) -> Float[Array, " count"]:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxbdsde.jax_tools.compilation import Work
 from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.jax_tools.module import Module, Plain
+from jaxbdsde.jax_tools.packing import packed
 from jaxbdsde.jax_tools.sample import Sample
 from jaxbdsde.methods.hints import EquationHints
 from jaxbdsde.model.equation import Equation, Value
@@ -52,21 +53,16 @@ class Task(Plain):
     def h(self) -> Array:
         return self.equation.horizon / self.steps
 
+    def packed(self, tree: Any, shared: int = 0) -> Any:
+        """As one array, unless that would give a derivative to parts that have none."""
+        return tree if self.differentiating else packed(tree, self.dw.dtype, shared)
+
     def design_points(self, t: Array, x: Points, mask: Array) -> DesignPoints:
         """The points of a regression at time t."""
         hints = stop_gradient(EquationHints(self.equation, t, self.h))
         return DesignPoints(x, mask, self.sample, hints.equation.clock(hints.t), hints)
 
     cloud = design_points  # Its name in the first release.
-
-
-class ResidualEstimate(eqx.Module):
-    """The error that the basis left in y0, as fresh paths measure it, for each of a few starts."""
-
-    correction: Float[Array, "starts k"]
-    stderr: Float[Array, "starts k"]  # Of that estimate.
-    slope: Float[Array, "k m"] | None = None  # Likewise for z0, at a point.
-    slope_stderr: Float[Array, " k"] | None = None  # The length of each row's.
 
 
 class ErrorEstimate(Plain):
@@ -78,8 +74,6 @@ class ErrorEstimate(Plain):
     # The largest relative gap in each of `Solution`'s statistics, by name; None if they are not compared.
     statistics: dict[str, Array] | None = None
     evidence: Any = None  # What a method needs to refine itself.
-    # What a correction to first order leaves. Only its mean over the runs is sure not to be negative.
-    curved: Float[Array, " k"] | None = None
 
 
 class FittedField(Module):
@@ -109,7 +103,9 @@ class Run(eqx.Module):
     exit_probability: Array
     mean_exit_time: Array
     status: Status
-    residuals: ResidualEstimate | None = None
+    # Along paths: at each of a few starts, the error that fresh paths find in a field, or 0 at a point; and the
+    # standard error of what this run found.
+    residuals: tuple[Float[Array, "starts k"], Float[Array, "starts k"]] | None = None
     fits: FittedField | None = None
     estimate: ErrorEstimate | None = None
     second_fits: FittedField | None = None  # Those of the solve that checks this one.
@@ -130,8 +126,12 @@ class Method(Module):
     name: ClassVar[str]
     work: ClassVar[Work] = Work.LONG_LOOPS
     samples: ClassVar[bool] = True  # If not, one run stands for all, and it has no paths.
-    shares_a_fit: ClassVar[bool] = False  # Whether `share` is too much work to do for each batch of runs.
     basis: eqx.AbstractVar[Any]
+
+    @property
+    def shares_a_fit(self) -> bool:
+        """Whether `share` is too much work to do again for each batch of runs."""
+        return False
 
     @abc.abstractmethod
     def resolve(
@@ -163,6 +163,10 @@ class Method(Module):
         """What all the runs have in common."""
         return None
 
-    def run(self, task: Task, shared: Any, key: Array) -> Run:
-        """One macro-run."""
+    def run(self, task: Task, shared: Any, key: Array) -> Any:
+        """One macro-run: a `Run`, or whatever `pool` makes one of."""
         raise NotImplementedError
+
+    def pool(self, task: Task, shared: Any, runs: Any) -> Run:
+        """From the stacked results of `run` to the stacked runs."""
+        return runs  # type: ignore[no-any-return]

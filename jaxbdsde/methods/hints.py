@@ -14,6 +14,7 @@ from jaxbdsde.jax_tools.paths_last import each_path
 from jaxbdsde.jax_tools.smoothing import Blur, kink_shapes, smoothed
 from jaxbdsde.model.equation import Equation
 from jaxbdsde.model.geometry import Point
+from jaxbdsde.model.jumps import jumping
 from jaxbdsde.regression.base import FeatureHints, Points, Values
 
 # tanh(0.85 a) is within 0.02 of erf(a / sqrt(2)), the chance that a Brownian motion which starts a standard
@@ -56,6 +57,10 @@ class EquationHints(FeatureHints):
         found += [self.equation.boundary(self.t, x)[:_COMPONENTS]] if self._boundary_varies else []
         values = jnp.concatenate(found)
         return jnp.where(jnp.isfinite(values), values, 0)
+
+    def slopes_miss_a_jump(self, first: Array) -> Array:
+        names = jumping(self.equation)
+        return jnp.asarray(first & ("terminal" in names) | bool(set(names) - {"terminal"}))
 
     def counts(self) -> tuple[int, int]:
         equation = self.equation

@@ -58,6 +58,11 @@ def may_jump(fn: Traced, arguments: str) -> bool:
     return any(map(_can_jump, _moved(fn, _only(fn, arguments))))
 
 
+def jumping(equation: Equation) -> list[str]:
+    """The functions that may jump in x."""
+    return [name for name, fn in equation.functions.items() if may_jump(fn, "x")]
+
+
 def may_have_corners(fn: Traced) -> bool:
     """Likewise, whether the zero set of a function of x may have corners."""
     return any(_can_jump(e) or e.primitive.name in _KINKS for e in _moved(fn, _only(fn, "x")))

@@ -109,7 +109,8 @@ class Adaptive(Basis):
         seeds = each_path(jax.jacrev(fit.of_indices, (0, 1)), raw, layers)
         found = pull_back(_first(seeds))[0] if len(slope) == 1 else jax.vmap(pull_back)(seeds)[0]
         tilt = slope - sample.mean_last(found)
-        return dataclasses.replace(fit, tilt=jnp.where(jnp.isfinite(tilt), tilt, slope - slope))
+        trusted = jnp.isfinite(tilt) & ~design.hints.slopes_miss_a_jump(first)
+        return dataclasses.replace(fit, tilt=jnp.where(trusted, tilt, 0))
 
 
 class _Forms(Plain):

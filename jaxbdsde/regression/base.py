@@ -63,6 +63,10 @@ class FeatureHints(eqx.Module):
         """The `layers` at one point."""
         raise NotImplementedError
 
+    def slopes_miss_a_jump(self, first: Array) -> Array:
+        """Whether the targets may jump, which their gradients do not show. The `first` read the data."""
+        raise NotImplementedError
+
     def counts(self) -> tuple[int, int]:
         """How many indices there are, and how many layers."""
         raise NotImplementedError

@@ -19,7 +19,7 @@ from jaxbdsde.jax_tools.derivatives import (
     refuse_derivative,
     stop_gradient,
 )
-from jaxbdsde.jax_tools.draws import run_key
+from jaxbdsde.jax_tools.draws import run_key, threefry
 from jaxbdsde.jax_tools.pipeline import can_pipeline, pipelined
 from jaxbdsde.jax_tools.placement import gathered, placed
 from jaxbdsde.jax_tools.sample import PATH_AXIS
@@ -65,35 +65,29 @@ def execute(job: Job, progress: ProgressCallback | None = None, finish: Finish |
     progress(0, runs)
     shared = jax.device_get(_shared(plan, *inputs)) if job.method.shares_a_fit else None
     for first in range(0, runs, chunk):
-        parts.append(jax.device_get(_compiled(plan, chunk, None, *inputs, np.int32(first), shared)))
+        parts.append(jax.device_get(_some_runs(plan, chunk, *inputs, np.int32(first), shared)))
         progress(min(first + chunk, runs), runs)
-    found = jax.tree.map(lambda *a: np.concatenate(a)[:runs], *parts)
-    return found if finish is None else finished(finish, found, job.task.equation.horizon)
+    return _pooled(finish, *inputs[:2], shared, jax.tree.map(lambda *a: np.concatenate(a)[:runs], *parts))
 
 
 def _at_once(plan: Plan, runs: int, finish: Finish | None, inputs: tuple[Method, Task, Array]) -> Any:
     works, device = tuple(work for work, _ in inputs[0].stages(inputs[1])), plan.devices and plan.devices[0]
     if works and can_pipeline(device, inputs[:2]):
         return pipelined(_stage, works, (finish,), inputs[:2])
-    if inputs[0].shares_a_fit and finish and len(plan.devices or [0]) == 1 and can_pipeline(device, inputs):
-        works = inputs[0].work, inputs[0].work, Work.NOTHING
-        return pipelined(_sampled_stage, works, (dataclasses.replace(plan, devices=None), runs, finish), inputs)
+    if inputs[0].shares_a_fit and len(plan.devices or [device]) == 1 and can_pipeline(device, inputs):
+        works, plan = (inputs[0].work, inputs[0].work, Work.NOTHING), dataclasses.replace(plan, devices=None)
+        return pipelined(_sampled_stage, works, (plan, runs, finish), inputs)
     return _compiled(plan, runs, finish, *inputs, np.int32(0))
 
 
-def _sampled_stage(plan: Plan, runs: int, finish: Finish, number: int, inputs: Any, *earlier: Any) -> Any:
+def _sampled_stage(plan: Plan, runs: int, finish: Finish | None, number: int, inputs: Any, *earlier: Any) -> Any:
+    method, task, key = inputs
     with jax.default_matmul_precision("highest"):
         if number == 0:
-            return inputs[0].share(inputs[1], _root(inputs[2]))
+            return method.share(task, _root(key))
         if number == 1:
-            return _sampled_runs(plan, runs, *inputs, np.int32(0), earlier[0])
-        return finish(earlier[1], inputs[1].equation.horizon)
-
-
-@tuned_jit(lambda plan, method, *_: method.work, static_argnums=(0,))
-def _shared(plan: Plan, method: Method, task: Task, key: Array) -> Any:
-    with jax.default_matmul_precision("highest"):
-        return _on_devices(plan, lambda method, task, key: method.share(task, _root(key)))(method, task, key)
+            return _runs(plan, runs, method, task, key, np.int32(0), earlier[0])
+        return _finished(finish, task, _guarded(task, lambda _: method.pool(task, *earlier)))
 
 
 def _stage(finish: Finish | None, number: int, inputs: tuple[Method, Task], *earlier: Any) -> Any:
@@ -102,14 +96,33 @@ def _stage(finish: Finish | None, number: int, inputs: tuple[Method, Task], *ear
         found = stages[number][1](task, *earlier)
         if number + 1 < len(stages):
             return found
-        runs = _guarded(task, lambda _: jax.tree.map(lambda a: a[None], found))
-        return runs if finish is None else finish(runs, task.equation.horizon)
+        return _finished(finish, task, _guarded(task, lambda _: jax.tree.map(lambda a: a[None], found)))
+
+
+def _finished(finish: Finish | None, task: Task, runs: Run) -> Any:
+    return runs if finish is None else finish(runs, task.equation.horizon)
+
+
+@tuned_jit(lambda plan, method, *_: method.work, static_argnums=(0,))
+def _shared(plan: Plan, method: Method, task: Task, key: Array) -> Any:
+    with jax.default_matmul_precision("highest"):
+        return _on_devices(plan, lambda method, task, key: method.share(task, _root(key)))(method, task, key)
+
+
+@tuned_jit(lambda plan, count, method, *_: method.work, static_argnums=(0, 1))
+def _some_runs(plan: Plan, count: int, method: Method, task: Task, key: Array, first: Array, shared: Any) -> Any:
+    def runs(method: Method, task: Task, key: Array, first: Array, shared: Any) -> Any:
+        shared = shared if method.shares_a_fit else method.share(task, _root(key))
+        return _runs(plan, count, method, task, key, first, shared)
+
+    with jax.default_matmul_precision("highest"):
+        return _on_devices(plan, runs)(method, task, key, first, shared)
 
 
 @tuned_jit(Work.NOTHING, static_argnums=(0,))
-def finished(finish: Finish, runs: Run, horizon: Array) -> Any:
-    """`finish`, compiled on its own."""
-    return finish(runs, horizon)
+def _pooled(finish: Finish | None, method: Method, task: Task, shared: Any, runs: Any) -> Any:
+    with jax.default_matmul_precision("highest"):
+        return _finished(finish, task, _guarded(task, lambda _: method.pool(task, shared, runs)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
@@ -139,32 +152,19 @@ def _work(plan: Plan, count: int, finish: Finish | None, method: Method, task: T
 
 @tuned_jit(_work, static_argnums=(0, 1, 2))
 def _compiled(
-    plan: Plan, count: int, finish: Finish | None, method: Method, task: Task, key: Array, first: Array, shared: Any = None
+    plan: Plan, count: int, finish: Finish | None, method: Method, task: Task, key: Array, first: Array
 ) -> Any:
+    def sampled(method: Method, task: Task, key: Array, first: Array) -> Run:
+        def solve(inner: Task) -> Run:
+            shared = method.share(inner, _root(key))
+            return method.pool(inner, shared, _runs(plan, count, method, inner, key, first, shared))
+
+        return _guarded(task, solve)
+
     with jax.default_matmul_precision("highest"):
         if method.samples:
-            runs = _sampled_runs(plan, count, method, task, key, first, shared)
-        else:
-            runs = _single_run(plan, method, task, key)
-        return runs if finish is None else finish(runs, task.equation.horizon)
-
-
-def _sampled_runs(
-    plan: Plan, count: int, method: Method, task: Task, key: Array, first: Array, shared: Any
-) -> Run:
-    """Runs `first` to `first + count - 1`. Each has its own key, whichever device or batch it falls in.
-
-    What they have in common is made here unless it is given.
-    """
-    mine = plan.batch * -(-count // (plan.run_shards * plan.batch))
-
-    def on_device(method: Method, task: Task, key: Array, first: Array, shared: Any) -> Run:
-        if plan.run_shards == 1:
-            return _runs(method, task, key, first, mine, plan.batch, shared)
-        runs = _runs(method, task, key, first + mine * jax.lax.axis_index(_RUN_AXIS), mine, plan.batch, shared)
-        return jax.lax.all_gather(runs, _RUN_AXIS, tiled=True)
-
-    return jax.tree.map(lambda a: a[:count], _on_devices(plan, on_device)(method, task, key, first, shared))
+            return _finished(finish, task, _on_devices(plan, sampled)(method, task, key, first))
+        return _finished(finish, task, _single_run(plan, method, task, key))
 
 
 def _on_devices(plan: Plan, fn: Callable[..., Any]) -> Callable[..., Any]:
@@ -185,21 +185,24 @@ def _single_run(plan: Plan, method: Method, task: Task, key: Array) -> Run:
 
 
 def _root(key: Array) -> Array:
-    return jax.random.bits(jax.random.wrap_key_data(key, impl="threefry2x32"), (2,), jnp.uint32)
+    """What `jax.random.bits` makes of the user's key, with no loop to compile."""
+    return jax.lax.bitwise_xor(*threefry(key, np.zeros(2, np.uint32), np.arange(2, dtype=np.uint32)))
 
 
-def _runs(method: Method, task: Task, key: Array, first: Array, count: int, batch: int, given: Any) -> Run:
-    key, numbers = _root(key), first + jnp.arange(count, dtype=jnp.int32)
+def _runs(plan: Plan, count: int, method: Method, task: Task, key: Array, first: Array, shared: Any) -> Any:
+    """Runs `first` to `first + count - 1`, as one device sees to its part of them and gathers the rest.
 
-    def runs(inner: Task) -> Run:
-        shared = method.share(inner, key) if given is None else given
-        return jax.lax.map(
-            lambda n: method.run(inner, shared, run_key(key, n)),
-            numbers,
-            batch_size=batch if batch > 1 else None,
-        )
-
-    return _guarded(task, runs)
+    Each has its own key, whichever device or batch it falls in.
+    """
+    root, mine = _root(key), plan.batch * -(-count // (plan.run_shards * plan.batch))
+    first += mine * jax.lax.axis_index(_RUN_AXIS) if plan.run_shards > 1 else 0
+    runs = jax.lax.map(
+        lambda n: method.run(task, shared, run_key(root, n)),
+        first + jnp.arange(mine, dtype=jnp.int32),
+        batch_size=plan.batch if plan.batch > 1 else None,
+    )
+    runs = jax.lax.all_gather(runs, _RUN_AXIS, tiled=True) if plan.run_shards > 1 else runs
+    return jax.tree.map(lambda a: a[:count], runs)
 
 
 def _guarded(task: Task, solve: Callable[[Task], Run]) -> Run:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxbdsde.jax_tools.derivatives import stop_gradient, tangent_only
 from jaxbdsde.jax_tools.module import Plain
-from jaxbdsde.methods.base import ErrorEstimate, FittedField, ResidualEstimate, Run
+from jaxbdsde.methods.base import ErrorEstimate, FittedField, Run
 from jaxbdsde.methods.gaps import error_from
 from jaxbdsde.model.equation import Shapes
 from jaxbdsde.model.intervals import student
@@ -72,8 +72,6 @@ class Summary:
         if runs.estimate is None:
             return Outcome(result, answer, None, None, None, None)
         estimate = jax.tree.map(lambda a: a.mean(0) if len(a) > 1 else a[0], stop_gradient(runs.estimate))
-        if estimate.curved is not None:  # It is itself a rough estimate.
-            estimate = dataclasses.replace(estimate, rest=estimate.rest + 2 * jnp.maximum(estimate.curved, 0))
         answer = estimate.size if self.field else answer
         sampling, bias = self._sampling(runs, result), error_from(estimate.gaps, self.field)
         error = jnp.hypot(sampling, bias) if self.sampled else bias
@@ -115,11 +113,8 @@ def _cause_along_paths(sampling: Array, estimate: ErrorEstimate) -> Array:
 def _summarise(
     runs: Run, horizon: Array, shapes: Shapes, forward_time: bool, settings: Settings, sampled: bool
 ) -> Solution:
-    y0, z0, mean_y = runs.y0, runs.z0.mean(0), runs.mean_y
-    if runs.residuals is not None:
-        correction = runs.residuals.correction[:, 0]
-        y0, z0, mean_y = y0 + correction, z0 + _shrunk(runs.residuals), mean_y + correction[:, None]
-    status = _overall_status(runs, forward_time, jnp.int32(0), y0, z0)
+    y0, mean_y = runs.y0, runs.mean_y
+    status = _overall_status(runs, forward_time, jnp.int32(0), y0, runs.z0)
     alive = jnp.where(status.ok, 1, jnp.nan).astype(y0.dtype)  # As a factor, it spoils derivatives too.
     y0 = alive * y0.reshape(-1, *shapes.y)
     mean_y = (mean_y[:, ::-1] if forward_time else mean_y).reshape(*mean_y.shape[:2], *shapes.y)
@@ -133,7 +128,7 @@ def _summarise(
     witness = 1 + 0 * tangent_only(y0.sum())
     return Solution(
         y0=y0.mean(0),
-        z0=alive * z0.reshape(shapes.y + shapes.b),
+        z0=alive * runs.z0.mean(0).reshape(shapes.y + shapes.b),
         y0_runs=jnp.broadcast_to(y0, (settings.runs, *shapes.y)),
         std=scatter(y0),
         stderr=scatter(y0) / settings.runs**0.5,
@@ -158,16 +153,8 @@ def _field_status(runs: Run, forward_time: bool, steps: int) -> Status:
 def _correction_size(runs: Run) -> tuple[Array, Array]:
     """The size of the pooled correction at each start, and its standard error."""
     assert runs.residuals is not None
-    residuals = stop_gradient(runs.residuals)
-    return jnp.abs(residuals.correction.mean(0)), residuals.stderr.mean(0) / len(residuals.stderr) ** 0.5
-
-
-def _shrunk(residuals: ResidualEstimate) -> Array:
-    """The pooled correction of z0, less the share of it that is noise, as James and Stein would have it."""
-    assert residuals.slope is not None and residuals.slope_stderr is not None
-    slope, noise = residuals.slope.mean(0), residuals.slope_stderr.mean(0) / len(residuals.slope) ** 0.5
-    ratios = stop_gradient(slope / (noise[:, None] + np.finfo(noise.dtype).tiny))
-    return slope * (1 - 1 / jnp.maximum(jnp.sum(ratios**2, 1, keepdims=True), 1))
+    found, stderr = stop_gradient(runs.residuals)
+    return jnp.abs(found.mean(0)), stderr.mean(0) / len(stderr) ** 0.5
 
 
 def _scale_of(runs: Run) -> Array:

@@ -37,19 +37,30 @@ class KilledStep(NamedTuple):
 
 @jax.jit  # Traced once for all its uses.
 def killed_step(
-    equation: Equation, t: Array, h: Array, x: Point, xi: Float[Array, " m"], move: Point | None = None
+    equation: Equation,
+    t: Array,
+    h: Array,
+    x: Point,
+    xi: Float[Array, " m"],
+    moves: tuple[Point, Point] | None = None,
 ) -> KilledStep:
-    """One step from a point inside, after a `move` that may leave. It is continuous in all its inputs."""
-    geometry, start, beyond = equation.geometry, x if move is None else x + move, 0
-    if move is not None and geometry.parts and (equation.reads("drift", "x") or equation.reads("diffusion", "x")):
-        beyond = jnp.where(geometry.contains(start), 0, move)  # b and sigma are not read outside.
-        start -= beyond
-    end = fusion_barrier(weak_taylor_step(equation, t, h, start, xi) + beyond)
+    """One step from a point inside. The result is continuous in all that it depends on.
+
+    `moves` come first, and may leave the domain: the whole move, and the part of it that is before the bridge.
+    """
+    geometry, start, origin, beyond = equation.geometry, x, x, None
+    if moves is not None:
+        start, origin = x + moves[0], x + moves[1]
+        if geometry.parts and (equation.reads("drift", "x") or equation.reads("diffusion", "x")):
+            beyond = jnp.where(geometry.contains(start), 0, moves[0])  # b and sigma are not read outside.
+            start -= beyond
+    end = weak_taylor_step(equation, t, h, start, xi)
+    end = fusion_barrier(end if beyond is None else end + beyond)
     if not geometry.parts:
         return KilledStep(end, jnp.ones((), x.dtype), jnp.zeros(equation.shapes.k, x.dtype))
     sigma = equation.sigma(t, x) * jnp.sqrt(h)
     spreads = geometry.spreads(x, sigma)
-    before, after = geometry.depths(x, spreads), geometry.depths(end, spreads)
+    before, after = geometry.depths(origin, spreads), geometry.depths(end, spreads)
     products = [jnp.maximum(a, 0) * jnp.maximum(b, 0) for a, b in zip(before, after, strict=True)]
     # The face most likely to be hit. Of several that are crossed, the small term picks the first.
     picks = pick_least(
@@ -68,6 +79,8 @@ def killed_step(
         ratio = jnp.clip(jnp.where(jnp.isfinite(ratio), ratio, 1), 0.5, 2)
         products = [jnp.where(pick, ab * ratio**2, ab) for pick, ab in zip(picks, products, strict=True)]
     survival = functools.reduce(jnp.multiply, [product(1 - jnp.exp(-2 * ab)) for ab in products])
+    if not equation.reads("boundary", "x") and "boundary" in equation.functions:
+        return KilledStep(safe, survival, (1 - survival) * equation.boundary(t, x))
     # Along the boundary, a path has spread for half of the step when it leaves.
     near = picked(picks, products) < _OUT_OF_REACH
     point = geometry.exit_point(picks, x + (end - x) / math.sqrt(2), sigma)

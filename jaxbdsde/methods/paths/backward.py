@@ -16,7 +16,9 @@ from jaxtyping import Array, Bool, Float
 from jaxbdsde.jax_tools import draws
 from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.jax_tools.fusion import dot, total
+from jaxbdsde.jax_tools.packing import unpacked
 from jaxbdsde.jax_tools.paths_last import each_path
+from jaxbdsde.jax_tools.sample import Sample
 from jaxbdsde.jax_tools.smoothing import Blur, kink_shapes, smoothed
 from jaxbdsde.methods import diagnostics
 from jaxbdsde.methods.base import Task
@@ -30,11 +32,12 @@ from jaxbdsde.model.equation import Equation, Slope, Value
 from jaxbdsde.model.geometry import Point
 from jaxbdsde.regression.adaptive import Adaptive
 from jaxbdsde.regression.base import DesignPoints, Fit
+from jaxbdsde.scheme.bridge import KilledStep, killed_step
 
 # The paths follow a new fit's control until the root of its mean energy, the integral of |a|^2, moves by less
 # than this. Their laws then differ by a shift of about so many standard deviations.
-from jaxbdsde.methods.paths.sizes import E_
-_SETTLED, _MOST_SWEEPS = E_('SET',0.5), E_('SW',6)
+_SETTLED, _MOST_SWEEPS = 0.5, 6
+_MATRIX_NOISES = 32  # With more, the paths are too few to tell the second derivatives apart.
 
 
 class Sweep(NamedTuple):
@@ -43,9 +46,9 @@ class Sweep(NamedTuple):
     fits: Any
     y: Float[Array, "nodes k"]
     z: Float[Array, "nodes k m"]
-    bend: Float[Array, "nodes k"]  # Half of the mean second derivative of v along one noise.
-    energy: Float[Array, " nodes"]
-    kappa: Float[Array, "nodes m"]
+    bend: Float[Array, "nodes k *m"]  # Half of the mean second derivatives of v in B, or of their diagonal's mean.
+    energy: Float[Array, " nodes"] | None
+    kappa: Float[Array, "nodes m"] | None
     broken: Bool[Array, " nodes"]
     probes: tuple[Array, Array, Array]  # x, y and z on a few paths, which are their last axis.
 
@@ -54,92 +57,92 @@ class _Target(NamedTuple):
     v: Value
     gradient: Float[Array, "k d"]
     z: Slope
-    bend: Value
+    turn: Slope  # Half of the second derivatives of v in B, times xi.
+    xi: Float[Array, " m"]
     excess: Array  # Of the squared increment of B over its mean.
-    energy: Array
-    kappa: Float[Array, " m"]
+    energy: Array | None
+    kappa: Float[Array, " m"] | None
 
 
-def fitted(task: Task, basis: Any, loop: Loop, nodes: Node, key: Array) -> Sweep:
-    """As many sweeps as it takes for the paths to go where the control leads."""
+def fitted(task: Task, basis: Any, loop: Loop, nodes: Node, key: Array, slows: bool) -> Any:
+    """A `Sweep`, packed; after as many as it takes for the paths to go where the control leads.
+
+    With `slows`, X may slow down where the grid is too coarse for its drift.
+    """
     blank = _blank(task, basis, key)
     if not task.equation.reads_z:
-        return _sweep(task, basis, loop, nodes, blank, None, key)[0]
+        return _sweep(task, basis, loop, nodes, blank, None, key, slows)[0]
     plain = stop_gradient((dataclasses.replace(task, differentiating=False), basis, nodes, blank))
 
-    @jax.jit  # Traced once, for its shapes and for its values.
-    def again(fits: Any) -> tuple[Sweep, Array]:
-        sweep, followed = _sweep(*plain[:2], loop, *plain[2:], fits, key)
-        return sweep, jnp.abs(jnp.sqrt(sweep.energy.sum()) - jnp.sqrt(followed)) > _SETTLED
-
     def improve(state: Any) -> Any:
-        sweep, unsettled = again(state[0].fits)
+        sweep, followed = _sweep(*plain[:2], loop, *plain[2:], state[0], key, slows)
+        unsettled = jnp.abs(jnp.sqrt(unpacked(sweep).energy.sum()) - jnp.sqrt(followed)) > _SETTLED
         return sweep, unsettled & (state[2] < _MOST_SWEEPS), state[2] + 1
 
-    fits = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(nodes.t), *a.shape)), plain[3])
-    zero = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), again.eval_shape(fits)[0])
-    start = zero._replace(fits=fits), np.True_, np.int32(1)
+    zero = plain[0].packed(_zero_sweep(task, plain[3]))
+    start = jax.tree.map(lambda a: jnp.zeros((len(nodes.t), *a.shape), a.dtype), zero), np.True_, np.int32(1)
     sweep = jax.lax.while_loop(lambda state: state[1], improve, start)[0]
     # Reverse mode cannot go through an open-ended loop.
-    return _sweep(task, basis, loop, nodes, blank, sweep.fits, key)[0] if task.differentiating else sweep
+    return _sweep(task, basis, loop, nodes, blank, sweep, key, slows)[0] if task.differentiating else sweep
 
 
 def _sweep(
-    task: Task, basis: Any, loop: Loop, nodes: Node, blank: Any, guide: Any, key: Array
-) -> tuple[Sweep, Array]:
-    """On paths that follow the fits `guide`. It also gives the mean energy of that control."""
-    equation, sample = task.equation, task.sample
+    task: Task, basis: Any, loop: Loop, nodes: Node, blank: Any, guide: Any, key: Array, slows: bool
+) -> tuple[Any, Array]:
+    """On paths that follow the sweep `guide`. It also gives the mean energy of that control."""
+    equation, sample, table = task.equation, task.sample, task.packed(nodes, 1)
     paths = design_paths(task, loop, nodes, guide, draws.key_for(key, draws.Use.PATHS))
     words = draws.path_words(draws.key_for(key, draws.Use.FIRST_STEP), sample.index() // 2)
     terminal = stop_gradient(equation.functions["terminal"])
-    ends = each_path(lambda x: smoothed(terminal, x, None)[1], paths.final[0])
+    ends = each_path(lambda x: smoothed(terminal, x, None)[1], paths.final[0]) if kink_shapes(terminal) else []
 
-    def back(node: Node, x: Array, carry: tuple[Any, list[Blur]]) -> tuple[Any, Sweep]:
-        later = restored(carry[0], equation)
-        at = x
+    def back(node: Node, x: Array, carry: tuple[Any, list[Blur]]) -> tuple[Any, Any]:
+        later, at = restored(carry[0], equation), x
         if task.differentiating and task.region.kind == "point":  # The paths have no derivative, but x0 has.
             at = jnp.where(node.number == 0, task.region.center[:, None], x)
-        found = each_path(functools.partial(_target, equation, node, later), at, words)
-        bend = stop_gradient(sample.mean_last(found.bend))
-        v = found.v - bend[:, None] * found.excess  # Most of the noise that opposite steps leave.
+        found = each_path(functools.partial(_target, equation, node, later, slows), at, words)
+        trace, bend = _bends(sample, *stop_gradient((found.turn, found.xi)))
+        v = found.v - trace[:, None] * found.excess  # Most of the noise that opposite steps leave.
         hints = _hints(task, node.t, carry[1]).blurred(x, ends, sample.mean_last)
         design = DesignPoints(x.T, sample.real(), sample, hints.equation.clock(hints.t), hints)
-        slopes, learning = jnp.moveaxis(found.gradient, -1, 0), draws.key_for(key, draws.Use.LEARNING, node.number)
-        fit = basis.fit(design, v.T, slopes, stop_gradient(later), node.number == node.last, learning)
-        y, z, energy, kappa = map(sample.mean_last, (v, found.z, found.energy, found.kappa))
-        probes = tuple(jnp.moveaxis(sample.head(jnp.moveaxis(a, -1, 0), diagnostics.PROBES), 0, -1) for a in (x, v, found.z))
-        sweep = Sweep(stored(fit), y, z, bend, energy, kappa, ~fit.is_finite(), stop_gradient(probes))
-        return (sweep.fits, hints.blurs), sweep
+        slopes = jnp.moveaxis(found.gradient, -1, 0)
+        learning = draws.key_for(key, draws.Use.LEARNING, node.number)
+        fit = basis.fit(design, v.T, slopes, stop_gradient(later), node.last, learning)
+        y, z, energy, kappa = jax.tree.map(sample.mean_last, (v, found.z, found.energy, found.kappa))
+        probes = stop_gradient(tuple(sample.head_last(a, diagnostics.PROBES) for a in (x, v, found.z)))
+        sweep = Sweep(stored(fit), y, z, bend, energy, kappa, ~fit.is_finite(), probes)
+        return (sweep.fits, hints.blurs), task.packed(sweep)
 
     def visit(carry: Any, n: Array, x: Array) -> Any:
-        node = pick(nodes, n)
+        node = pick(table, n)
         return loop.if_used(node, functools.partial(back, node, x), carry)
 
     return paths.unwind(visit, (blank, _sharp(task)))[1], sample.mean_last(paths.final[1])
 
 
-def _target(equation: Equation, node: Node, later: Fit, x: Point, words: Any) -> _Target:
+def _target(equation: Equation, node: Node, later: Fit, slows: bool, x: Point, words: Any) -> _Target:
     """v at x, from the fit at the next node."""
     s, control, z = equation.shapes, step.Control(), np.zeros((equation.shapes.k, equation.shapes.m), x.dtype)
 
     def read(x: Point) -> tuple[Value, Array]:
         pairs = zip(step.read_terminal(equation, x), step.read_fit(later, x), strict=True)
-        return tuple(jnp.where(node.number >= node.last, a, b) for a, b in pairs)  # type: ignore[return-value]
+        return tuple(jax.lax.select(node.last, a, b) for a, b in pairs)  # type: ignore[return-value]
 
     if equation.reads_z:
         y, z = step.y_and_z(equation, node.t, x, read(x))
         control = step.control_at(equation, node.t, x, y, z)
     xi = step.shrunk(control, draws.stream(words, node.number, s.m, x.dtype))
+    span = step.stable_span(equation, node, x, xi) if slows else node.span
 
     def one_way(xi: Array) -> tuple[Value, Array]:
-        def moved(x: Point) -> Any:
-            return step.diffuse(equation, node, x, step.steered(equation, node, x, control)[0], xi)
+        def moved(x: Point) -> KilledStep:
+            return killed_step(equation, node.centre, span, x, xi, step.steered(equation, node, x, control)[0])  # type: ignore[no-any-return]
 
         end, pull_back = jax.vjp(moved, x)
         value, gradient = read(end.x)
 
         def back(value: Array, gradient: Array, unit: Array) -> Array:
-            return pull_back(type(end)(end.survival * gradient, value, unit))[0]
+            return pull_back(KilledStep(end.survival * gradient, value, unit))[0]  # type: ignore[no-any-return]
 
         gradient = step.by_component(back, value, gradient, np.eye(s.k, dtype=x.dtype))
         return end.survival * value + end.exit_value, gradient
@@ -147,20 +150,42 @@ def _target(equation: Equation, node: Node, later: Fit, x: Point, words: Any) ->
     values, gradients = jax.vmap(one_way)(np.array([[1], [-1]], x.dtype) * xi)
     sigma, (plus, minus) = equation.sigma(node.t, x), step.finite(gradients)
     v, gradient = (values[0] + values[1]) / 2, (plus + minus) / 2
-    bend = dot(times_sigma(sigma, plus - minus), xi) * (jax.lax.rsqrt(node.span) / (4 * s.m))
+    turn = times_sigma(sigma, plus - minus) * (jax.lax.rsqrt(span) / 4)
     if equation.reacts:
 
         def react(x: Point) -> tuple[Value, Array]:
-            return step.react(equation, node, step.steered(equation, node, x, control)[1], v, z, control)
+            return step.react(equation, node, step.steered(equation, node, x, control)[1], v, z, control)  # type: ignore[no-any-return]
 
-        r, pull_back, growth = jax.vjp(react, x, has_aux=True)
-        v, gradient = v + r, gradient + dot(growth[:, None], gradient.T)
         if equation.reads("driver", "x") or equation.reads("noise", "x"):
-            gradient += step.finite(step.by_component(pull_back, np.eye(s.k, dtype=x.dtype))[0])
-    a = np.zeros(s.m, x.dtype) if control.a is None else control.a
-    kappa = control.kappa(node) if equation.reads_z else a
-    excess = node.span * (dot(xi, xi) - s.m + (0 if control.c is None else total(dot(control.c, control.c))))
-    return _Target(v, gradient, times_sigma(sigma, gradient), bend, excess, node.h * dot(a, a), kappa)
+            r, pull_back, growth = jax.vjp(react, x, has_aux=True)
+            own = step.finite(step.by_component(pull_back, np.eye(s.k, dtype=x.dtype))[0])
+        else:
+            (r, growth), own = react(x), 0
+        v, gradient = v + r, gradient + dot(growth[:, None], gradient.T) + own
+    excess = span * (dot(xi, xi) - s.m + (0 if control.c is None else total(dot(control.c, control.c))))
+    energy = None if control.a is None else node.h * dot(control.a, control.a)
+    return _Target(v, gradient, times_sigma(sigma, gradient), turn, xi, excess, energy, control.kappa(node))
+
+
+def _bends(sample: Sample, turn: Float[Array, "k m n"], xi: Float[Array, "m n"]) -> tuple[Value, Array]:
+    """The mean of the diagonal, and the `bend` of a sweep."""
+    trace = sample.mean_last(turn * xi).mean(1)
+    if len(xi) > _MATRIX_NOISES:
+        return trace, trace
+    rest = sample.exchange(sample.without_padding(turn - trace[:, None, None] * xi) @ xi.T) / sample.size
+    return trace, rest + trace[:, None, None] * np.eye(len(xi), dtype=xi.dtype)
+
+
+def _zero_sweep(task: Task, blank: Any) -> Sweep:
+    """One node's, for a problem with a control."""
+    s, probes = task.equation.shapes, min(diagnostics.PROBES, task.sample.size)
+
+    def zeros(*shape: int) -> Any:
+        return np.zeros(shape, task.dw.dtype)
+
+    bend = zeros(s.k) if s.m > _MATRIX_NOISES else zeros(s.k, s.m, s.m)
+    points = zeros(s.d, probes), zeros(s.k, probes), zeros(s.k, s.m, probes)
+    return Sweep(blank, zeros(s.k), zeros(s.k, s.m), bend, zeros(), zeros(s.m), np.False_, points)  # type: ignore[arg-type]
 
 
 def _hints(task: Task, t: Array, blurs: list[Blur]) -> EquationHints:

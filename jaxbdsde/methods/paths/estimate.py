@@ -11,13 +11,12 @@ from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.jax_tools.fusion import dot
 from jaxbdsde.jax_tools.paths_last import each_path
 from jaxbdsde.methods.gaps import as_gap
-from jaxbdsde.methods.paths.newton import ByNode
 from jaxbdsde.methods.paths.time_grid import Node
 from jaxbdsde.model.equation import Equation, Slope, Value
 
 # The variance that W leaves within a step, over the step times the squared change of y0's derivative in dW.
-# One noise has a bridge, with 1 / 12, and that change is twice as large on the second grid. Several have Levy
-# areas, with 1 / 8.
+# One noise has a bridge, with 1 / 12, and the squares add up to twice as much on the second grid. Several have
+# Levy areas, with 1 / 8.
 _BRIDGE, _AREAS = 1 / 24, 1 / 8
 
 
@@ -26,42 +25,50 @@ class Sums(NamedTuple):
 
     moments: Float[Array, "starts k columns columns"]
     scores: Float[Array, "k columns m"]  # Of each column times the weighted sum of dB.
-    by_node: ByNode
+    by_node: Any  # A `ByNode`, packed.
 
 
 class Mean(NamedTuple):
     """Of R at each start, less the fit's value there."""
 
-    value: Float[Array, "starts k"]
-    variance: Float[Array, "starts k"]  # Of that value.
+    value: Float[Array, "runs starts k"]
+    stderr: Float[Array, "starts k"]  # Of one run's, were its paths independent.
     spread: Float[Array, "starts k"]  # The variance of R itself.
 
 
-def mean_of(sums: Sums, known: Any = 0) -> Mean:
-    """Each control counts by its coefficient of regression. `known` are their means."""
-    count = jnp.maximum(sums.moments[..., :1, 0], 1)
-    means = sums.moments[..., 1:, 0] / count
-    plain = stop_gradient(means)
-    cov = stop_gradient(sums.moments)[..., 1:, 1:] / count[..., None] - plain[..., None] * plain[..., None, :]
-    spread, means = cov[..., 0, 0] - 2 * cov[..., 0, 1] + cov[..., 1, 1], means - known
-    floor = 100 * np.finfo(cov.dtype).eps * jnp.diagonal(cov, 0, -2, -1) + 1e-30
+def mean_of(moments: Float[Array, "runs starts k columns columns"], known: Any = 0) -> Mean:
+    """Each control counts by its coefficient of regression over all the runs. `known` are their means."""
+    moments = moments / (count := jnp.maximum(moments[0, ..., :1, :1], 1))
+    pooled, means = stop_gradient(moments).mean(0), moments[..., 1:, 0] - known
+    cov = pooled[..., 1:, 1:] - pooled[..., 1:, :1] * pooled[..., :1, 1:]
+    spread = cov[..., 0, 0] - 2 * cov[..., 0, 1] + cov[..., 1, 1]
     for j in range(1, cov.shape[-1]):
-        slope = cov[..., j] / (cov[..., j, j] + floor[..., j])[..., None]
+        rounding = 100 * np.finfo(cov.dtype).eps * pooled[..., j + 1, j + 1] + 1e-30
+        slope = cov[..., j] / (jnp.abs(cov[..., j, j]) + rounding)[..., None]
         means, cov = means - slope * means[..., j, None], cov - slope[..., None] * cov[..., None, j, :]
-    return Mean(means[..., 0], jnp.maximum(cov[..., 0, 0], 0) / count[..., 0], jnp.maximum(spread, 0))
+    stderr = jnp.sqrt(jnp.maximum(cov[..., 0, 0], 0) / stop_gradient(count[..., 0, 0]))
+    return Mean(means[..., 0], stderr, jnp.maximum(spread, 0))
 
 
-def slope_correction(sums: Sums, spread: Value, score_variance: Array) -> tuple[Slope, Value]:
-    """The covariance of R with dB is the error of the fit's z. It also gives that estimate's variance."""
-    count, (_, total, martingale) = sums.moments[0, 0, 0, 0], jnp.moveaxis(sums.moments[0, :, 0, :3], 1, 0)
-    ones, of_total, of_martingale = jnp.moveaxis(sums.scores[:, :3], 1, 0)
-    correction = (of_total - of_martingale - (total - martingale)[:, None] / count * ones) / count
-    return correction, spread * score_variance * ones.shape[1] / count
+def slope_correction(sums: Sums, spread: Value, score_variance: Array) -> Slope:
+    """The covariance of R with dB is the error of the fit's z. It is for the stacked sums of all the runs.
+
+    The share of it that is noise is left out, as James and Stein would have it.
+    """
+    (count, total, martingale), scores = sums.moments.sum(0)[0, :, 0, :3].T, sums.scores.sum(0)
+    found = (scores[:, 1] - scores[:, 2] - ((total - martingale) / count)[:, None] * scores[:, 0]) / count[0]
+    noise = spread * score_variance * found.shape[1] / count
+    return found * stop_gradient(1 - noise / jnp.maximum(jnp.sum(found**2, 1), noise + 1e-30))[:, None]
+
+
+def rounding(steps: int, size: Array) -> Array:
+    """A bound on that of a value of this size."""
+    return np.finfo(size.dtype).eps * (8 + steps**0.5) * size
 
 
 def unknown_of_w(nodes: Node, response: Float[Array, "nodes k l"]) -> Value:
     """The gap that stands for what W does within a step. It matters as far as y0's derivative in dW varies."""
-    lengths = jnp.where(nodes.number[1:] <= nodes.last[1:], jnp.minimum(nodes.h[1:], nodes.h[:-1]), 0) / 2
+    lengths = jnp.where(nodes.used[1:], jnp.minimum(nodes.h[1:], nodes.h[:-1]), 0) / 2
     share = _BRIDGE if response.shape[2] == 1 else _AREAS
     return as_gap(2 * jnp.sqrt(share * lengths @ jnp.sum(jnp.diff(response, axis=0) ** 2, 2)))
 
@@ -75,7 +82,7 @@ def second_order(
     the means of Gamma, and the `probes` are x, y and z on a few paths.
     """
     m, (count, _, each) = equation.shapes.m, probes[0].shape
-    weights = jnp.abs(weights)
+    weights = jnp.where(nodes.used, weights, 0)
     rate = misfit * jax.lax.rsqrt(nodes.h @ weights**2 + 1e-30)
     dy = jnp.hypot(offset, rate * jnp.sqrt(nodes.h @ weights / weights.max()) / 2)
     signs = np.random.default_rng(0).choice([-1, 1], (equation.shapes.k, m, count * each)).astype(dy.dtype)

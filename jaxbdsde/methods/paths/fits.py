@@ -33,10 +33,8 @@ def stored(fit: Any) -> Any:
     return _swapped(fit, Equation, _Removed())
 
 
-def restored(fit: Any, equation: Equation, n: Array | None = None) -> Any:
-    """A stored fit made whole, or that of step n out of a stack of them."""
-    if n is not None:
-        fit = pick(fit, n)
+def restored(fit: Any, equation: Equation) -> Any:
+    """A stored fit made whole."""
     return _swapped(fit, _Removed, stop_gradient(equation))
 
 
@@ -60,7 +58,7 @@ class MidpointFits(FittedField):
         return jnp.mean(ends.survival[:, None] * self.within(task, n)(ends.x) + ends.exit_value, 0)
 
     def within(self, task: Task, n: Array) -> Fit:
-        return restored(self.stack, task.equation, self._piece(n) + 1)
+        return restored(pick(self.stack, self._piece(n) + 1), task.equation)
 
     def _piece(self, n: Array) -> Array:
         return jnp.minimum(self.pieces[n], self.pieces[-1] - 1)

@@ -4,7 +4,6 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from jaxbdsde.jax_tools import draws
@@ -13,42 +12,47 @@ from jaxbdsde.jax_tools.fusion import dot, total
 from jaxbdsde.jax_tools.paths_last import each_path
 from jaxbdsde.methods.base import Task
 from jaxbdsde.methods.paths.fits import restored
-from jaxbdsde.methods.paths.step import Control, control_at, read_fit, shrunk, steered, y_and_z
+from jaxbdsde.methods.paths.step import Control, control_at, read_fit, shrunk, stable_span, steered, y_and_z
 from jaxbdsde.methods.paths.time_grid import Loop, Node, pick
-from jaxbdsde.methods.paths.sizes import E_
 from jaxbdsde.model.geometry import Point
 from jaxbdsde.scheme.euler import weak_taylor_step
 from jaxbdsde.scheme.forward_paths import ForwardPaths
 
+# Each path takes the control times a factor within this of one. In high dimension the paths would otherwise
+# lie in a thin shell, and tell nothing of where a better control leads.
+_SCATTER = 0.5
 
-def design_paths(task: Task, loop: Loop, nodes: Node, fits: Any, key: Array) -> ForwardPaths:
+
+def design_paths(task: Task, loop: Loop, nodes: Node, guide: Any, key: Array) -> ForwardPaths:
     """Their record of a node is X there, and their state is X and the integral of |a|^2.
 
-    They come in pairs with opposite noise, and follow the control of the `fits`. A path that would leave
+    They come in pairs with opposite noise, and follow the control of the sweep `guide`. A path that would leave
     stays put, so that all of them count in every regression.
     """
     task, nodes, index = *stop_gradient((task, nodes)), task.sample.index()
     equation, geometry, dtype = task.equation, task.equation.geometry, task.h.dtype
-    waits = task.region.start_steps(draws.key_for(key, draws.Use.START_STEPS), index, nodes.last[0])
-    words, signs = draws.path_words(key, index // 2), jnp.where(index % 2, -1, 1).astype(dtype)
+    levels = nodes.used.sum() - 1
+    waits = task.region.start_steps(draws.key_for(key, draws.Use.START_STEPS), index, levels)
+    words, signs = draws.path_words(key, index // 2), 1 - 2 * (index % 2).astype(dtype)
 
     def advance(node: Node, fit: Any, state: tuple[Point, Array], words: Any, sign: Array, wait: Array) -> Any:
-        x, energy = state
-        xi, control = sign * draws.stream(words, node.number, equation.shapes.m, dtype), Control()
-        start = x
+        (x, energy), start, control = state, state[0], Control()
         if equation.reads_z:
             control = control_at(equation, node.t, x, *y_and_z(equation, node.t, x, read_fit(fit, x)))
             energy += node.h * dot(control.a, control.a)
-            strength = 1 + E_("DISP",0.5) * ((words[0] >> 8).astype(dtype) * 2.0**-23 - 1)
-            start = x + steered(equation, node, x, control._replace(a=strength * control.a))[0]
-        end = weak_taylor_step(equation, node.centre, node.span, start, shrunk(control, xi))
+            strength = 1 + _SCATTER * ((words[0] >> 8).astype(dtype) * 2.0**-23 - 1)
+            start = x + steered(equation, node, x, control._replace(a=strength * control.a))[0][0]
+        xi = shrunk(control, sign * draws.stream(words, node.number, equation.shapes.m, dtype))
+        end = weak_taylor_step(equation, node.centre, stable_span(equation, node, x, xi), start, xi)
         moves = geometry.contains(end) & jnp.isfinite(total(end)) & (node.number >= wait)
         return jnp.where(moves, end, x), energy
 
+    table = task.packed(nodes, 1)
+
     def step(state: Any, n: Array) -> Any:
-        node, fit = pick(nodes, n), restored(fits, equation, n) if equation.reads_z else None
+        node, fit = pick(table, n), restored(pick(guide, n).fits, equation) if equation.reads_z else None
         one = functools.partial(advance, node, fit)
         return loop.if_used(node, lambda s: (each_path(one, s, words, signs, waits), None), state)[0], state[0]
 
     starts = task.region.scatter(geometry, draws.key_for(key, draws.Use.STARTS), index).T
-    return ForwardPaths(step, (starts, jnp.asarray(np.zeros(len(index), dtype))), len(nodes.t), task.stride)
+    return ForwardPaths(step, (starts, jnp.zeros(len(index), dtype)), len(nodes.t), task.stride)

@@ -20,15 +20,17 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxbdsde.jax_tools import draws, sobol
 from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.jax_tools.fusion import dot, fusion_barrier, total
+from jaxbdsde.jax_tools.packing import Packed, packed, unpacked
 from jaxbdsde.jax_tools.paths_last import each_path
 from jaxbdsde.methods.base import Task
 from jaxbdsde.methods.paths import step
-from jaxbdsde.methods.paths.backward import Sweep
 from jaxbdsde.methods.paths.fits import restored
+from jaxbdsde.methods.paths.jumps import Jumps
 from jaxbdsde.methods.paths.time_grid import Loop, Node, pick
 from jaxbdsde.model.equation import Equation, Value
 from jaxbdsde.model.geometry import Point
 from jaxbdsde.regression.base import Fit
+from jaxbdsde.scheme.bridge import killed_step
 
 _SOBOL_DIMENSIONS, _MOST_SEGMENTS = 128, 8
 
@@ -37,8 +39,8 @@ class Stop(NamedTuple):
     """What a pass does at one node, or a stack of all."""
 
     node: Node
-    fit: Int[Array, ""]  # The fit's node, whose piece holds this one.
-    ahead: Array  # From the start of that piece to the end of this.
+    fit: Int[Array, ""]  # The fit's node that is read here.
+    ahead: Array  # From the start of its piece to the end of this.
     ahead_dw: Float[Array, " l"]
     segment: Int[Array, ""]  # B's increment over each segment is a Sobol point.
     begins: Array  # The root of the segment's length, at its first node; else 0.
@@ -81,23 +83,26 @@ def segments_of(task: Task) -> int:
 
 
 def stops_of(task: Task, nodes: Node, fit_nodes: Node, window: float) -> Stop:
-    """`window` is the share of the horizon over which dB counts for z0."""
-    horizon, segments = stop_gradient(task.equation.horizon), segments_of(task)
-    used, fit_used = nodes.number <= nodes.last, fit_nodes.number <= fit_nodes.last
-    plain, coarse = stop_gradient((nodes, fit_nodes))
-    passed = fit_used & (coarse.t - coarse.h / 2 < plain.t[:, None]) & (fit_nodes.number > 0)
-    fit = jnp.maximum(passed.sum(1, dtype=jnp.int32), 1)
-    before = (fit_nodes.number < fit[:, None]).astype(horizon.dtype)
-    so_far = np.tri(len(fit), dtype=horizon.dtype)
-    ahead = so_far @ nodes.h - before @ fit_nodes.h
-    ahead_dw = so_far @ nodes.dw - before @ fit_nodes.dw
-    segment = jnp.minimum((plain.centre / horizon * segments).astype(jnp.int32), segments - 1)
-    spans = jnp.where(used & (segment == segment[:, None]), nodes.span, 0)
-    left = jnp.where(used, jnp.sum(spans * so_far.T, 1), nodes.span)
-    begins = jnp.where(segment != jnp.pad(segment[:-1], (1, 0), constant_values=-1), jnp.sqrt(left), 0)
-    weights = jnp.where(used, jnp.maximum(window * horizon + plain.centre[0] - plain.centre, 0), 0)
-    weights /= jnp.sum(weights * nodes.span)
-    return Stop(nodes, fit, ahead, ahead_dw, segment, begins, nodes.span / left, weights)
+    """From nodes on a horizon of one. `window` is the share of it over which dB counts for z0."""
+    uniform = isinstance(nodes.t, np.ndarray) and isinstance(fit_nodes.t, np.ndarray)
+    xp: Any = np if uniform else jnp
+    horizon, segments, starts = task.equation.horizon, segments_of(task), fit_nodes.t - fit_nodes.h / 2
+    # v belongs to the start of a piece. The nearest is best, unless the data jump on the way to it.
+    reach = nodes.t + (fit_nodes.h[1] - nodes.h) * 0.499 if uniform else nodes.t
+    passed = (fit_nodes.used & (fit_nodes.number > 0)) & (starts < reach[:, None])
+    fit = xp.maximum(passed.sum(1, dtype=np.int32), 1)
+    ahead = xp.where(nodes.number > 0, nodes.t + nodes.h / 2, 0) - xp.asarray(starts)[fit]
+    ahead_dw = nodes.dw
+    if ahead_dw.size:
+        ahead_dw = jnp.cumsum(nodes.dw, 0) - jnp.cumsum(fit_nodes.dw, 0)[fit - 1]
+    segment = xp.minimum((nodes.centre * segments).astype(np.int32), segments - 1)
+    spans = xp.where(nodes.used & (segment == np.arange(segments)[:, None]), nodes.span, 0)
+    left = xp.maximum(xp.sum((spans > 0) * xp.cumsum(spans[:, ::-1], 1)[:, ::-1], 0), nodes.span)
+    begins = xp.where(segment != xp.pad(segment[:-1], (1, 0), constant_values=-1), xp.sqrt(left), 0)
+    weights = xp.where(nodes.used, xp.maximum(window + nodes.centre[0] - nodes.centre, 0), 0)
+    weights = weights / xp.sum(weights * nodes.span) / horizon
+    begins, share = begins * jnp.sqrt(horizon), nodes.span / left
+    return Stop(nodes.over(horizon), fit, horizon * ahead, ahead_dw, segment, begins, share, weights)
 
 
 def skeletons(task: Task, key: Array, index: Array, points: int) -> Float[Array, "segments m n"]:
@@ -113,26 +118,31 @@ def skeletons(task: Task, key: Array, index: Array, points: int) -> Float[Array,
 def walk(
     task: Task,
     loop: Loop,
-    stops: Stop,
-    sweep: Sweep,
+    stops: Any,
+    sweep: Any,
     key: Array,
     index: Array,
     x: Float[Array, "d n"],
     skeleton: Float[Array, "segments m n"],
     for_y0: Bool[Array, " n"],
     for_law: Bool[Array, " n"],
-) -> tuple[Ends, ByNode]:
-    """One block of paths. Those `for_y0` follow the control, and those `for_law` must not."""
+) -> tuple[Ends, Any]:
+    """One block of paths, and their `ByNode`. Those `for_y0` follow the control, and those `for_law` must not.
+
+    The stops, the sweep and those sums may be packed.
+    """
     equation, dtype = task.equation, x.dtype
     (k, m), words = (equation.shapes.k, equation.shapes.m), draws.path_words(key, index)
+    jumps = Jumps.of(task) if task.differentiating else None
 
-    def advance(stop: Stop, paths: _Path) -> tuple[_Path, ByNode]:
-        fit, bend = restored(sweep.fits, equation, stop.fit), pick(sweep.bend, stop.fit)
-        one = functools.partial(_advance, equation, stop, fit, bend)
+    def advance(stop: Stop, paths: _Path) -> tuple[_Path, Any]:
+        level = pick(sweep, stop.fit)
+        one = functools.partial(_advance, equation, jumps, stop, restored(level.fits, equation), level.bend)
         paths, parts = each_path(one, paths, pick(skeleton, stop.segment), words, for_y0, for_law)
-        return paths, stop_gradient(jax.tree.map(lambda a: a.sum(-1), parts))
+        return paths, jax.tree.map(lambda a: a.sum(-1), stop_gradient(parts))
 
-    def visit(paths: _Path, stop: Stop) -> Any:
+    def visit(paths: _Path, row: Any) -> Any:
+        stop = unpacked(row)
         return loop.if_used(stop.node, functools.partial(advance, stop), paths)
 
     def filled(value: Any) -> Array:
@@ -143,53 +153,63 @@ def walk(
         jax.checkpoint(visit, prevent_cse=False) if task.differentiating else visit, start, stops
     )
 
-    def finish(path: _Path) -> Ends:
-        paid = jnp.where(path.survival > 0, dot(path.gamma, equation.terminal(path.x)), 0)
+    def finish(path: _Path, words: Any) -> Ends:
+        value = equation.terminal(path.x)
+        if jumps is not None:
+            value += jumps.tangent("terminal", equation.terminal, path.x, words, np.int32(-1))
+        paid = jnp.where(path.survival > 0, dot(path.gamma, value), 0)
         return Ends(path.total + paid, path.martingale, path.score)
 
-    return each_path(finish, paths), by_node
+    return each_path(finish, paths, words), by_node
 
 
 def _advance(
     equation: Equation,
+    jumps: Jumps | None,
     stop: Stop,
     fit: Fit,
-    bend: Value,
+    bend: Array,
     path: _Path,
     skeleton: Float[Array, " m"],
     words: Any,
     for_y0: Array,
     for_law: Array,
-) -> tuple[_Path, ByNode]:
+) -> tuple[_Path, Packed]:
     """One path, from a node to the next."""
     node, s, x, gamma = stop.node, equation.shapes, path.x, path.gamma
     y, z = step.y_and_z(equation, node.t, x, step.read_fit(fit, x))
-    control, move, added = step.Control(), x, jnp.zeros_like(y)
+    control, moves, added = step.Control(), None, jnp.zeros_like(y)
     r, response = added, np.zeros((s.k, s.l), x.dtype)
     if equation.reacts:
         # The fit is v at the start of its own piece. This takes it to the end of ours.
         f, g, f_y, g_y = step.rates(equation, node.t, x, y, z)
-        response, slope = dot(gamma[:, None], g.T), stop.ahead * f_y + (dot(g_y, stop.ahead_dw) if s.l else 0)
-        y, z = y - stop.ahead * f - (dot(g, stop.ahead_dw) if s.l else 0), z - dot(slope[:, None], z.T)
+        change, slope = stop.ahead * f, stop.ahead * f_y
+        if s.l:
+            change, slope = change + dot(g, stop.ahead_dw), slope + dot(g_y, stop.ahead_dw)
+            response = dot(gamma[:, None], (g - dot(g_y.swapaxes(1, 2), change - dot(g, node.dw))).T)
+        y, z = y - change, z - dot(slope[:, None], z.T)
         if equation.reads_z:
             control = step.control_at(equation, node.t, x, y, z)
             control = fusion_barrier(jax.tree.map(lambda a: jnp.where(for_y0, a, 0), control))
             y += dot(z, control.kappa(node))
-        move, middle = step.steered(equation, node, x, control)
+        moves, middle = step.steered(equation, node, x, control)
         r, growth = step.react(equation, node, middle, y, z, control)
         added, gamma = dot(gamma, r - dot(growth, y)), gamma + dot(gamma[:, None], growth.T)
 
     # A Brownian bridge to the end of the segment.
-    rest = jnp.where(stop.begins > 0, stop.begins * skeleton, path.rest)
-    own = draws.stream(words, node.number, s.m, x.dtype)
-    root = jnp.sqrt(node.span)
-    xi = fusion_barrier(stop.share / root * rest + jnp.sqrt(jnp.maximum(1 - stop_gradient(stop.share), 0)) * own)
-    db = root * step.shrunk(control, xi)
+    rest, root = jnp.where(stop.begins > 0, stop.begins * skeleton, path.rest), jnp.sqrt(node.span)
+    own = jnp.sqrt(1 - stop_gradient(stop.share)) * draws.stream(words, node.number, s.m, x.dtype)
+    xi = fusion_barrier(stop.share / root * rest + own)
+    left = step.shrunk(control, xi)
+    squares = bend * (dot(xi, xi) - s.m) if bend.ndim == 1 else dot(bend @ xi, xi) - jnp.trace(bend, 0, 1, 2)
+    hedge = dot(gamma, root * dot(z, left) + node.span * squares)
     if control.tilt is not None:
-        tilt = dot(gamma[:, None], dot(control.tilt, db).T * (node.h / node.span))
+        tilt = dot(gamma[:, None], dot(control.tilt, left).T * (node.h / root))
         added, gamma = added - dot(tilt, y) - node.h * dot(gamma, total(dot(control.tilt, z))), gamma + tilt
-    end = step.diffuse(equation, node, x, move, step.shrunk(control, xi))
-    hedge = dot(gamma if control.tilt is None else path.gamma, dot(z, db) + bend * node.span * (dot(xi, xi) - s.m))
+    end = killed_step(equation, node.centre, node.span, x, left, moves)
+    if jumps is not None:
+        end, unseen = jumps.in_a_step(node, x, y, z, left, end, words)
+        added += dot(gamma, unseen)
     live, survival = path.survival > 0, path.survival * end.survival
     after = _Path(
         end.x,
@@ -200,7 +220,6 @@ def _advance(
         rest - root * xi,
         path.score + stop.window * root * xi,
     )
-    counted = for_law & live
-    parts = jnp.where(counted, path.survival * r, 0), jnp.where(counted, survival, 0)
+    of_law = (jnp.where(for_law & live, a, 0) for a in (path.survival * r, survival))
     others = (jnp.where(for_y0 & live, a, 0) for a in (response, total(jnp.abs(path.gamma).ravel()) / s.k))
-    return after, ByNode(*parts, *others, 0 * jnp.stack([total(end.x), total(after.total)]))
+    return after, packed(ByNode(*of_law, *others, 0 * jnp.stack([total(end.x), total(after.total)])), x.dtype)

@@ -27,7 +27,11 @@ def fit_paths(equation: Equation, basis: Any, paths: int) -> int:
 
 
 def law_paths(equation: Equation, paths: int) -> int:
-    return -(-paths // 4)
+    return -(-paths // 4) if equation.reads_z else 0
+
+
+def fit_steps(basis: Any, steps: int) -> int:
+    return int(E_('LEV',24)) + steps // 8
 
 
 def window(paths: int) -> float:
@@ -38,7 +42,8 @@ def block(equation: Equation, basis: Any) -> int:
     return int(E_("BLOCK", 0)) or max(256, 2 ** round(math.log2(2**16 / _cost(equation, basis))))
 
 
-def footprint(equation: Equation, basis: Any, steps: int, field: bool) -> Footprint:
+def footprint(equation: Equation, basis: Any, steps: int, paths: int | None) -> Footprint:
+    field = paths is None
     s = equation.shapes
     return Footprint(basis.footprint(s.d) * steps // 8, 12 * s.d if field else 1, s.d if field else 0)
 

@@ -23,12 +23,14 @@ from jaxtyping import Array, Float
 
 from jaxbdsde.jax_tools.fusion import dot, total
 from jaxbdsde.methods.paths.time_grid import Node
-from jaxbdsde.model.diffusion import sigma_times, times_sigma
+from jaxbdsde.model.diffusion import length, sigma_times, times_sigma
 from jaxbdsde.model.equation import Equation, Slope, Value
 from jaxbdsde.model.geometry import Point
 from jaxbdsde.regression.base import Fit
-from jaxbdsde.scheme.bridge import KilledStep, killed_step
+from jaxbdsde.scheme.euler import euler_terms
 from jaxbdsde.scheme.milstein import expansion_in_y
+
+Moves = tuple[Point, Point]
 
 _TERMS = 24  # Of a series in c c'. At |c|^2 = 0.9 they leave 1e-3.
 
@@ -100,16 +102,17 @@ def control_at(equation: Equation, t: Array, x: Point, y: Value, z: Slope) -> Co
 
 
 @jax.jit
-def steered(equation: Equation, node: Node, x: Point, control: Control) -> tuple[Point, Point]:
-    """The move sigma kappa, and the point halfway along it, as far as that is inside the domain."""
+def steered(equation: Equation, node: Node, x: Point, control: Control) -> tuple[Moves | None, Point]:
+    """The move sigma kappa, with its part from a; and the point halfway, as far as that is inside."""
     if (kappa := control.kappa(node)) is None:
-        return jnp.zeros_like(x), x
-    move = sigma_times(equation.sigma(node.t, x), kappa)
+        return None, x
+    sigma = equation.sigma(node.t, x)
+    move = sigma_times(sigma, kappa)
     middle = _if_inside(equation, x + move / 2, x)
     if equation.reads("diffusion", "x"):
         better = sigma_times(equation.sigma(node.t, middle), kappa)
         move = jnp.where(jnp.isfinite(better), better, move)
-    return move, middle
+    return (move, move if control.c is None else sigma_times(sigma, node.h * control.a)), middle
 
 
 @jax.jit
@@ -140,9 +143,13 @@ def shrunk(control: Control, xi: Float[Array, " m"]) -> Float[Array, " m"]:
     return jax.lax.scan(lambda v, a: (a * xi + dot(c.T, dot(c, v)), None), 0 * xi, factors)[0]
 
 
-def diffuse(equation: Equation, node: Node, x: Point, move: Point, xi: Float[Array, " m"]) -> KilledStep:
-    """From x to the next node."""
-    return killed_step(equation, node.centre, node.span, x, xi, move if equation.reads_z else None)  # type: ignore[no-any-return]
+def stable_span(equation: Equation, node: Node, x: Point, xi: Float[Array, " m"]) -> Array:
+    """For a fit whose grid is coarser than the user's. Where the drift is too stiff for it, X slows down."""
+    if not equation.reads("drift", "x"):
+        return node.span
+    move = jnp.add(*euler_terms(equation, node.centre, node.span, x, jnp.sqrt(node.span) * xi))
+    change = finite(jax.jvp(lambda x: equation.b(node.centre, x), (x,), (move,))[1])
+    return node.span / jax.lax.stop_gradient(jnp.maximum(node.span * length(change) / length(move), 1))
 
 
 def _along_own_moves(equation: Equation, t: Array, x: Point, y: Value, z: Slope, c: Array) -> Value:

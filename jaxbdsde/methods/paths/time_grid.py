@@ -8,16 +8,20 @@ Here each piece of a broken step counts as a step. After a jump of the data come
 length, so that X does not diffuse across the jump in one go.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxbdsde.scheme.events import Events
-from jaxbdsde.scheme.time_grid import APART, TimeGrid
+from jaxbdsde.jax_tools.derivatives import stop_gradient
+from jaxbdsde.jax_tools.packing import unpacked
+from jaxbdsde.methods.base import Task
+from jaxbdsde.scheme.events import Events, loudness
+from jaxbdsde.scheme.time_grid import APART, Marks, TimeGrid, first_grid, second_grid
 
 
 class Node(NamedTuple):
@@ -29,22 +33,51 @@ class Node(NamedTuple):
     dw: Float[Array, " l"]
     centre: Array  # Of the interval over which X then diffuses.
     span: Array  # Its length.
-    last: Int[Array, ""]  # The number of the last node that is used.
+    used: Bool[Array, ""]  # Shapes cannot depend on values, so copies of the last node may follow it.
+    last: Bool[Array, ""]
+
+    def over(self, horizon: Array) -> "Node":
+        """From a horizon of one."""
+        return self._replace(**{name: horizon * getattr(self, name) for name in ("t", "h", "centre", "span")})
 
 
 def nodes_of(grid: TimeGrid) -> Node:
-    """The stack."""
-    count, dtype = len(grid.dw), grid.h.dtype
-    number, last = np.arange(count + 1, dtype=np.int32), np.int32(count) if grid.used is None else grid.used
-    h, after = jnp.pad(grid.lengths, (1, 0)), jnp.where(number < last, jnp.pad(grid.lengths, (0, 1)), 0)
-    span, start = (h + after) / 2, jnp.pad(jnp.asarray(grid.middles, dtype), (1, 0))
-    t = jnp.where(number == 0, span / 2, start)
-    dw = jnp.pad(grid.dw, ((1, 0), (0, 0)))
-    return Node(jnp.asarray(number), t, h, dw, start + span / 2, span, jnp.full(count + 1, last))
+    """The stack. That of a uniform grid on a horizon of one is made of NumPy's arrays, which need no code."""
+    count, xp = len(grid.dw), np if grid.shares is None and grid.used is None else jnp
+    number, last = np.arange(count + 1, dtype=np.int32), count if grid.used is None else grid.used
+    lengths = grid.h * (np.ones(count, grid.h.dtype) if grid.shares is None else grid.shares)
+    h, after = xp.pad(lengths, (1, 0)), xp.where(number < last, xp.pad(lengths, (0, 1)), 0)
+    span, start = (h + after) / 2, xp.pad(grid.middles, (1, 0))
+    t, dw = xp.where(number == 0, span / 2, start), jnp.pad(grid.dw, ((1, 0), (0, 0)))
+    return Node(number, t, h, dw, start + span / 2, span, number <= last, number == last)  # type: ignore[arg-type]
+
+
+def resampled(dw: Float[Array, "steps l"], count: int) -> Float[Array, "count l"]:
+    """The increments of the same W over so many even steps, between whose own times it is a line."""
+    if not dw.shape[1]:
+        return np.zeros((count, 0), dw.dtype)  # type: ignore[return-value]
+    places = np.arange(count + 1) * len(dw) / count
+    whole = np.minimum(places.astype(int), len(dw) - 1)
+    left = (whole + 1 - places).astype(dw.dtype)[:, None]
+    return jnp.diff(jnp.cumsum(dw, 0)[whole] - left * dw[whole], axis=0)
 
 
 def staggered_breaks(events: Events | None, every: int) -> Array | None:
     return events and jnp.concatenate([events.breaks(every), events.jumps + 1.5 * APART])
+
+
+def both_grids(task: Task, events: Events | None) -> list[tuple[TimeGrid, Marks]]:
+    """The user's, and the one with half its steps; on a horizon of one."""
+    equation, region = task.equation, task.region
+    one: Any = np.ones((), task.dw.dtype)
+    sizes = loudness(equation, region, region.interior_point(equation.geometry))
+    if events is None or not equation.shapes.l:
+        second = second_grid(one, task.dw, staggered_breaks(events, 2), sizes)
+    else:  # Its moves of W are for a horizon of one.
+        root = jnp.sqrt(stop_gradient(equation.horizon))
+        grid, marks = second_grid(one, task.dw / root, staggered_breaks(events, 2), sizes)
+        second = grid._replace(dw=root * grid.dw), marks
+    return [first_grid(one, task.dw, staggered_breaks(events, 1)), second]
 
 
 class Loop(NamedTuple):
@@ -57,7 +90,7 @@ class Loop(NamedTuple):
         """The next carry and the output of a step. One that is not used does nothing, and puts out zeros."""
         if not self.padded:
             return step(carry)
-        used = node.number <= node.last
+        used = node.used
         if not self.branches:
             after, output = step(carry)
             zeros = jax.tree.map(jnp.zeros_like, output)
@@ -68,7 +101,6 @@ class Loop(NamedTuple):
 
 
 def pick(stack: Any, n: Array) -> Any:
-    """Entry n of each array."""
-    return jax.tree.map(
-        lambda a: jax.lax.dynamic_index_in_dim(a, n, keepdims=False, allow_negative_indices=False), stack
-    )
+    """Entry n of each array, unpacked."""
+    index = functools.partial(jax.lax.dynamic_index_in_dim, index=n, keepdims=False, allow_negative_indices=False)
+    return unpacked(jax.tree.map(index, stack))

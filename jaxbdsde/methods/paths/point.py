@@ -1,0 +1,148 @@
+"""y0 at a point: one fit that all the runs share, and for each run a pass on each of two grids."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxbdsde.jax_tools.derivatives import stop_gradient
+from jaxbdsde.jax_tools.packing import unpacked
+from jaxbdsde.jax_tools.sample import Sample
+from jaxbdsde.methods.base import ErrorEstimate, Run, Task
+from jaxbdsde.methods.gaps import with_gap
+from jaxbdsde.methods.paths import estimate, sizes, status
+from jaxbdsde.methods.paths.backward import fitted
+from jaxbdsde.methods.paths.newton import stops_of
+from jaxbdsde.methods.paths.passes import Pass, Starts, in_one_loop, stacks, sums_of
+from jaxbdsde.methods.paths.sketch import is_sketched, mean_of_sketches
+from jaxbdsde.methods.paths.time_grid import Loop, both_grids, nodes_of, resampled, staggered_breaks
+from jaxbdsde.model.status import merge
+from jaxbdsde.scheme.events import Events
+from jaxbdsde.scheme.time_grid import TimeGrid, first_grid
+
+
+class Guide(NamedTuple):
+    """What the runs share."""
+
+    sweep: Any
+    starts: Starts
+    passes: list[Pass]
+    events: Events | None
+
+
+class Found(NamedTuple):
+    """What one run found."""
+
+    first: estimate.Sums
+    second: estimate.Sums | None
+    sketches: Array | None  # Their mean.
+
+
+def guide_of(task: Task, basis: Any, check: bool, events: Events | None, key: Array) -> Guide:
+    equation, paths, grid = task.equation, task.sample.size, _fit_grid(task, basis, events)
+    fit_nodes, loop = nodes_of(grid), Loop(events is not None, task.on_cpu)
+    sweep = fitted(_fit_task(task, basis), basis, loop, fit_nodes.over(equation.horizon), key, slows=True)
+    stops = [
+        task.packed(stops_of(task, nodes_of(grid), fit_nodes, sizes.window(paths)), 1)
+        for grid, _ in both_grids(task, events)
+    ]
+    if stacks(task, check):  # A row of zeros is a stop that is not used.
+        rows = max(len(a.data) for a in stops)
+        stops = jax.tree.map(lambda a: jnp.pad(a, ((0, rows - len(a)), (0, 0))), stops)
+    law = [paths, paths + sizes.law_paths(equation, paths)] if equation.reads_z else [0, paths]
+    passes = [
+        Pass(stops[0], np.array([paths, *law, 0], np.uint32)),
+        Pass(stops[1], np.array([_half(paths), 0, 0, 1], np.uint32)),
+    ]
+    whole = stop_gradient(unpacked(sweep))
+    return Guide(sweep, Starts.of(task.region.center[:, None], whole.y[0, :, None], whole), passes, events)
+
+
+def one_run(task: Task, check: bool, guide: Guide, key: Array) -> Found:
+    equation, paths, second, sketches = task.equation, task.sample.size, None, None
+    sample = task.sample.resized(paths + sizes.law_paths(equation, paths))
+    loop = Loop(guide.events is not None or stacks(task, check), task.on_cpu)
+    sums = functools.partial(sums_of, task, sample, loop, guide.sweep, guide.starts, key)
+    if stacks(task, check):
+        first, second = in_one_loop(sums, guide.passes)
+    else:
+        first = sums(guide.passes[0])
+        if check:  # Apart, it is dropped unless the error is read.
+            plain, rest = stop_gradient((task, (guide.sweep, guide.starts, key, guide.passes[1])))
+            plain = dataclasses.replace(plain, differentiating=False)
+            second = sums_of(plain, task.sample.resized(_half(paths)), loop, *rest)
+    if is_sketched(equation):
+        sketches = mean_of_sketches(task, unpacked(guide.sweep).kappa, key, guide.starts.y[:, 0])
+    return Found(first, second, sketches)
+
+
+def pooled(task: Task, basis: Any, guide: Guide, found: Found) -> Run:
+    """From what all the runs found."""
+    equation, sweep, unit, runs = task.equation, unpacked(guide.sweep), guide.starts.unit, len(found.first.scores)
+    known: Any = 0
+    if found.sketches is not None:
+        known = jnp.pad(found.sketches[:, None, :, None] / unit, [(0, 0)] * 3 + [(2, 0)])
+    mean, stops = estimate.mean_of(found.first.moments, known), stop_gradient(unpacked(guide.passes[0].stops))
+    y0 = guide.starts.y[:, 0] + unit * mean.value[:, 0]
+    z0 = sweep.z[0] + unit * estimate.slope_correction(found.first, mean.spread[0], stops.window**2 @ stops.node.span)
+
+    by_node, nodes = unpacked(found.first.by_node), stops.node
+    law = sizes.law_paths(equation, task.sample.size) or task.sample.size
+    # Y is a martingale but for what the driver and the noise add at the nodes.
+    marks = both_grids(task, guide.events)[0][1]
+    mean_y = stop_gradient(y0)[:, None] - jnp.cumsum(by_node.change, 1)[:, marks] / law
+    exits = jnp.clip(1 - by_node.inside @ nodes.last / law, 0, 1)
+    times = by_node.inside[:, :-1] @ (nodes.h * nodes.used)[1:] / law
+
+    grid = _fit_grid(task, basis, guide.events)
+    fit_nodes = stop_gradient(nodes_of(grid).over(equation.horizon))
+    outcome = merge(
+        status.of_sweep(_fit_task(task, basis), basis, fit_nodes, sweep, found.second is not None),
+        *status.of_pass(task, nodes, by_node.failed.sum(0)),
+    )
+    error = found.second and _error(*stop_gradient((task, guide, fit_nodes, mean, found.second, known)))
+    z0, outcome, error, stderr = jax.tree.map(
+        lambda a: jnp.broadcast_to(a, (runs, *a.shape)), (z0, outcome, error, unit * mean.stderr)
+    )
+    return Run(y0, z0, mean_y, exits, times, outcome, (0 * stderr, stderr), estimate=error)
+
+
+def _error(
+    task: Task, guide: Guide, fit_nodes: Any, mean: estimate.Mean, second: estimate.Sums, known: Any
+) -> ErrorEstimate:
+    """The gap between the two grids holds sampling errors too."""
+    equation, sweep, unit = task.equation, unpacked(guide.sweep), guide.starts.unit
+    other, nodes = estimate.mean_of(second.moments, known), unpacked(guide.passes[1].stops).node
+    by_node = unpacked(jax.tree.map(lambda a: a.mean(0) / _half(task.sample.size), second.by_node))
+    offset, y0 = mean.value.mean(0)[0], jnp.abs(sweep.y[0]).max()
+    gaps, rest = [offset - other.value.mean(0)[0]], estimate.rounding(task.steps, y0) + 0 * offset
+    if equation.shapes.l:
+        gaps.append(estimate.unknown_of_w(nodes, by_node.response / unit))
+    if equation.reads_z or equation.reads("driver", "y") or equation.reads("noise", "y"):
+        # Of the variance of R, the part that grows with the step is no error of the fit.
+        misfit = unit * jnp.sqrt(jnp.maximum(2 * mean.spread[0] - other.spread[0], 0))
+        nearest = jnp.argmin(jnp.where(nodes.used, jnp.abs(nodes.t - fit_nodes.t[:, None]), jnp.inf), 1)
+        curved = estimate.second_order(equation, fit_nodes, sweep.probes, by_node.weight[nearest], misfit, unit * offset)
+        rest += 2 * curved  # It is itself a rough estimate.
+    size = y0 + jnp.abs(sweep.z[0]).max() * jnp.sqrt(equation.horizon)
+    error = ErrorEstimate(unit * jnp.stack(gaps), rest, size)
+    return error if guide.events is None else with_gap(error, guide.events.missed * size)
+
+
+def _fit_task(task: Task, basis: Any) -> Task:
+    """Every device makes the same fit."""
+    count = sizes.fit_paths(task.equation, basis, task.sample.size)
+    return dataclasses.replace(task, sample=Sample(count, 1, count))
+
+
+def _fit_grid(task: Task, basis: Any, events: Events | None) -> TimeGrid:
+    dw = resampled(task.dw, sizes.fit_steps(basis, task.steps))
+    return first_grid(np.ones((), task.dw.dtype), dw, staggered_breaks(events, 1))[0]  # type: ignore[arg-type]
+
+
+def _half(paths: int) -> int:
+    return -(-paths // 2)

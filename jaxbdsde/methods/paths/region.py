@@ -1,0 +1,65 @@
+"""u over a region: each run makes a fit on each of two grids, and a pass measures the error of the first."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxbdsde.jax_tools import draws
+from jaxbdsde.jax_tools.derivatives import stop_gradient
+from jaxbdsde.jax_tools.packing import unpacked
+from jaxbdsde.methods.base import ErrorEstimate, Run, Task
+from jaxbdsde.methods.gaps import with_gap
+from jaxbdsde.methods.paths import estimate, status
+from jaxbdsde.methods.paths.backward import fitted
+from jaxbdsde.methods.paths.fits import MidpointFits, restored
+from jaxbdsde.methods.paths.newton import stops_of
+from jaxbdsde.methods.paths.passes import Pass, Starts, in_one_loop, stacks, sums_of
+from jaxbdsde.methods.paths.time_grid import Loop, both_grids, nodes_of, pick
+from jaxbdsde.model.status import merge
+from jaxbdsde.scheme.events import Events
+from jaxbdsde.scheme.time_grid import TimeGrid, alike
+
+_STARTS = 4  # Each has a residual of its own, since errors of either sign would cancel in one.
+
+
+def one_run(task: Task, basis: Any, check: bool, events: Events | None, key: Array) -> Run:
+    horizon, plain = task.equation.horizon, stop_gradient(dataclasses.replace(task, differentiating=False))
+    grids, marks = map(list, zip(*both_grids(task, events), strict=True))
+
+    def sweep_on(task: Task, grid: TimeGrid) -> Any:
+        nodes = nodes_of(grid).over(task.equation.horizon)
+        return fitted(task, basis, Loop(grid.used is not None, task.on_cpu), nodes, key, slows=False)
+
+    if stacks(task, check):
+        sweeps = in_one_loop(functools.partial(sweep_on, task), grids := alike(grids))
+    else:
+        sweeps = [sweep_on(task, grids[0])] + ([sweep_on(plain, stop_gradient(grids[1]))] if check else [])
+    fields = [
+        MidpointFits(unpacked(sweep).fits, jnp.asarray(at), horizon * grid.lengths, horizon * grid.middles)
+        for sweep, grid, at in zip(sweeps, grids, marks, strict=False)
+    ]
+    sweep, nodes, zero = unpacked(sweeps[0]), stop_gradient(nodes_of(grids[0])), jnp.zeros_like(horizon)
+    outcome = status.of_sweep(task, basis, nodes.over(plain.equation.horizon), sweep, check)
+    run = Run(sweep.y[0], sweep.z[0], sweep.y[marks[0]], zero, zero, outcome, fits=fields[0])
+    if not check:
+        return run
+
+    index, sweeps = jnp.arange(_STARTS, dtype=jnp.uint32), stop_gradient(sweeps)
+    x = plain.region.scatter(plain.equation.geometry, draws.key_for(key, draws.Use.RESIDUAL_STARTS), index)
+    ours, theirs = (restored(pick(s, np.int32(0)).fits, plain.equation)(x) for s in sweeps)
+    starts, stops = Starts.of(x.T, ours.T, unpacked(sweeps[0])), stops_of(plain, nodes, nodes, 1)
+    one = Pass(plain.packed(stops, 1), np.array([task.sample.size, 0, 0, 0], np.uint32))
+    sums = sums_of(plain, task.sample, Loop(grids[0].used is not None, task.on_cpu), sweeps[0], starts, key, one)
+    mean, unit = estimate.mean_of(sums.moments[None]), starts.unit
+    error = ErrorEstimate(ours - theirs, estimate.rounding(task.steps, unit) + 0 * ours[0], unit)
+    return dataclasses.replace(
+        run,
+        status=merge(outcome, *status.of_pass(plain, stops.node, unpacked(sums.by_node).failed)),
+        residuals=(unit * mean.value[0], unit * mean.stderr),
+        estimate=error if events is None else with_gap(error, events.missed * unit),
+        second_fits=fields[1],
+    )

@@ -1,0 +1,61 @@
+"""A control variate for terminal data with kinks, which a hedge on a grid of times follows badly.
+
+The sketch of a path takes one step over each segment of its Sobol point. The terminal data at its end are
+close to those of the path, and cost so little that their mean can come from many more points. This is
+multilevel Monte Carlo with two levels.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxbdsde.jax_tools.derivatives import stop_gradient
+from jaxbdsde.jax_tools.paths_last import each_path
+from jaxbdsde.jax_tools.smoothing import kink_shapes
+from jaxbdsde.methods.base import Task
+from jaxbdsde.methods.paths.newton import segments_of, skeletons
+from jaxbdsde.methods.paths.step import finite
+from jaxbdsde.model.equation import Equation, Value
+from jaxbdsde.model.geometry import Point
+from jaxbdsde.scheme.euler import weak_taylor_step
+from jaxbdsde.methods.paths.sizes import E_
+
+_SKETCHES = E_("SK",2.0)  # For each step of a path, so many steps of sketches. One costs about a third as much.
+
+
+def is_sketched(equation: Equation) -> bool:
+    """With exits, a sketch would leave at another time than its path."""
+    return bool(kink_shapes(equation.functions["terminal"])) and not equation.geometry.parts
+
+
+def sketched(task: Task, kappa: Float[Array, "nodes m"] | None, skeleton: Array) -> Float[Array, "k n"]:
+    """The terminal data at the ends of these sketches, to whose B the control adds all of `kappa`."""
+    equation, segments = task.equation, len(skeleton)
+    h = equation.horizon / segments
+    shift = (0 if kappa is None else stop_gradient(kappa).sum(0)) / segments * jax.lax.rsqrt(h)
+
+    def advance(x: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
+        def one(x: Point, xi: Array) -> Point:
+            for part in -0.25, 0.25:  # Along the chord of B, two half steps err a quarter as much as one.
+                x = weak_taylor_step(equation, (item[0] + part) * h, h / 2, x, (xi + shift) * 0.5**0.5)
+            return x
+
+        return each_path(one, x, item[1]), None
+
+    def paid(x: Point) -> Value:
+        return finite(equation.terminal(x))
+
+    x = jnp.repeat(task.region.center[:, None], skeleton.shape[-1], 1)
+    return each_path(paid, jax.lax.scan(advance, x, (jnp.arange(segments, dtype=h.dtype) + 0.5, skeleton))[0])  # type: ignore[no-any-return]
+
+
+def mean_of_sketches(task: Task, kappa: Array | None, key: Array, centre: Value) -> Value:
+    """Less `centre`. The points of the paths are the first of these."""
+    ratio = 2 ** (int(_SKETCHES * task.steps / segments_of(task)) + 1).bit_length() // 2
+    sample = task.sample.resized(min(task.sample.size * ratio, max(task.sample.size, 2**30)))
+
+    def block(index: Array) -> Value:
+        values = sketched(task, kappa, skeletons(task, key, index, sample.rows * sample.shards))
+        return jnp.where(index < sample.size, values - centre[:, None], 0).sum(1)
+
+    return sample.sum(block, sample.index()) / sample.size  # type: ignore[no-any-return]
