@@ -20,6 +20,9 @@ from jaxbdsde.jax_tools.sines import sine_over_angle
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 _GOLDEN = np.uint32(0x9E3779B9)
+# By least squares: log2(1 + x) from 0 to 1; and sqrt(2) erfinv(u) / u, in sqrt(4 - log2(1 - u^2)) - 3.
+_LOG2 = 3.1807273e-05, 1.4412689, -0.70571098, 0.40873417, -0.18773214, 0.043431324
+_QUANTILE = 2.45330295, 1.38678255, 0.06853903, -0.10373915, 0.03556943, 0.00976725, -0.00976457, 0.00186147
 
 
 Key = UInt32[Array, "2"]
@@ -35,7 +38,6 @@ class Use(enum.IntEnum):
     RESIDUALS = 4
     RESIDUAL_STARTS = 5
     SOBOL = 6
-    SECOND_PASS = 7
     LEARNING = 9
     FIELD = 10
 
@@ -101,6 +103,7 @@ def lattice(
     )
 
 
+@jax.jit
 def path_words(key: Key, index: UInt32[Array, " n"]) -> tuple[Array, Array]:
     """For each path, the 64 random bits from which `stream` makes all its numbers."""
     a = _hashed(key[0] ^ _hashed(key[1]))
@@ -108,6 +111,7 @@ def path_words(key: Key, index: UInt32[Array, " n"]) -> tuple[Array, Array]:
     return _hashed(_hashed(index ^ a) + b), _hashed(_hashed(index + b) ^ a)
 
 
+@functools.partial(jax.jit, static_argnums=(2, 3))  # Traced once for all its uses.
 def stream(words: Any, position: Array, m: int, dtype: Any) -> Float[Array, " m"]:
     """One path's standard normals at a `position`, such as a step.
 
@@ -118,9 +122,21 @@ def stream(words: Any, position: Array, m: int, dtype: Any) -> Float[Array, " m"
 
 
 def as_normals(bits: Array, dtype: Any) -> Array:
-    """From the leading 24 of 32 random bits, so they reach 5.4."""
-    centred = ((bits >> np.uint32(8)).astype(np.int32) - 2**23).astype(dtype) + 0.5
-    return fusion_barrier(math.sqrt(2) * jax.lax.erf_inv(centred * 2.0**-23))  # type: ignore[no-any-return]
+    """The normal quantiles of the leading 24 of 32 random bits, so they reach 5.4.
+
+    Two polynomials take half the time of `erf_inv`. They are within 1e-4 of it up to four standard
+    deviations, and leave the variance within 1e-5.
+    """
+    lax = jax.lax
+    u = ((bits >> np.uint32(7) | np.uint32(1)).astype(np.int32) - 2**24).astype(np.float32) * 2.0**-24
+    word = lax.bitcast_convert_type((1 - u) * (1 + u), np.int32)
+    fraction = (word & 0x7FFFFF).astype(np.float32) * 2.0**-23
+    s = lax.sqrt((131 - (word >> 23)).astype(np.float32) - _polynomial(_LOG2, fraction)) - 3
+    return fusion_barrier(u * _polynomial(_QUANTILE, s)).astype(dtype)  # type: ignore[no-any-return]
+
+
+def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    return functools.reduce(lambda total, c: total * x + c, coefficients[-2::-1], coefficients[-1])  # type: ignore[arg-type,return-value]
 
 
 def _hashed(bits: Array) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.extend import core
 
 
@@ -55,18 +56,35 @@ class Program:
 
 
 def flattened(jaxpr: Any, opens: Callable[[Any], Any] = lambda equation: None) -> Program:
-    """With every inner `jit` written out, and no operation whose result is not needed.
+    """With every inner `jit` written out, and no operation that repeats another or is not needed.
 
     `opens` may give, for any other equation, a closed jaxpr to write out in its place.
     """
     operations: list[Operation] = []
     literals: dict[int, Any] = {}
+    known: dict[Any, list[int]] = {}
     given = len(jaxpr.constvars) + len(jaxpr.invars)
     fresh = iter(range(given, 2**62))
 
     def literal(value: Any) -> int:
-        literals[slot := next(fresh)] = value
-        return slot
+        is_number = isinstance(value, int | float | np.generic | np.ndarray) and np.ndim(value) == 0
+        name = (jax.typeof(value), np.asarray(value).tobytes()) if is_number else id(value)
+        if name not in known:
+            known[name] = [next(fresh)]
+            literals[known[name][0]] = value
+        return known[name][0]
+
+    def outputs_of(equation: Any, inputs: list[int]) -> list[int]:
+        """Those of the same operation on the same inputs, if there has been one."""
+        try:
+            name = equation.primitive, *inputs, *equation.params.items(), bool(equation.effects) and len(operations) + 1
+            found = known.get(name)
+        except TypeError:  # A parameter has no hash.
+            name, found = None, None
+        if found is None:
+            found = known[name] = [next(fresh) for _ in equation.outvars]
+            operations.append(Operation(equation, inputs, found))
+        return found
 
     def write_out(jaxpr: Any, inputs: list[int]) -> list[int]:
         slots = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
@@ -77,8 +95,7 @@ def flattened(jaxpr: Any, opens: Callable[[Any], Any] = lambda equation: None) -
         for equation in jaxpr.eqns:
             inner = equation.params["jaxpr"] if equation.primitive.name == "jit" else opens(equation)
             if inner is None:
-                outputs = [next(fresh) for _ in equation.outvars]
-                operations.append(Operation(equation, read(equation.invars), outputs))
+                outputs = outputs_of(equation, read(equation.invars))
             else:
                 outputs = write_out(inner.jaxpr, [*map(literal, inner.consts), *read(equation.invars)])
             slots.update(zip(equation.outvars, outputs, strict=True))

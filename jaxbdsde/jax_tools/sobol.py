@@ -1,4 +1,4 @@
-"""Scrambled Sobol points, as normals for one path.
+"""Scrambled Sobol points, as normals.
 
 SciPy holds the table of S. Joe and F. Kuo. A point is scrambled by a hash in which each digit depends only on
 those before it, which is Owen's nested scrambling, so means over the points are unbiased.
@@ -9,6 +9,7 @@ import importlib.util
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, UInt32
@@ -24,19 +25,27 @@ def scrambles(key: draws.Key, count: int) -> tuple[UInt32[Array, " count"], UInt
     return fusion_barrier(draws.path_words(key, lax.iota(np.uint32, count)))  # type: ignore[no-any-return]
 
 
-def normals(words: Any, index: UInt32[Array, ""], points: int, dtype: Any) -> Float[Array, " count"]:
-    """Point `index` out of so many `points`, with one coordinate for each of the `scrambles`."""
-    first, second = words
-    digits = first * np.uint32(0)  # The leading one is the lowest bit.
-    for bit, column in enumerate(directions(len(first), max(points - 1, 1).bit_length())):
-        digits = lax.bitwise_xor(digits, lax.mul(column, (index >> np.uint32(bit)) & np.uint32(1)))
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def normals(words: Any, index: UInt32[Array, " n"], points: int, run: int, dtype: Any) -> Float[Array, "count n"]:
+    """These out of so many `points`, with one coordinate for each of the `scrambles`.
+
+    The indices come in runs of consecutive numbers, each of which starts at a multiple of `run`, a power of two.
+    """
+    first, second = (word[:, None, None] for word in words)
+    low, table = run.bit_length() - 1, directions(len(first), max(points - 1, run).bit_length())
+    in_a_run = np.zeros((len(first), 1), np.uint32)
+    for column in table[:low]:
+        in_a_run = np.concatenate([in_a_run, in_a_run ^ column[:, None]], 1)
+    chosen = index[::run] >> np.arange(low, len(table), dtype=np.uint32)[:, None, None] & np.uint32(1)
+    leading = lax.reduce_xor(chosen * table[low:, :, None], (0,))
+    digits = leading[..., None] ^ in_a_run[:, None]  # The leading one is the lowest bit.
     # Products and sums carry only upward. Each step can be undone, so the result is uniform.
     digits = ((digits ^ digits * np.uint32(0x3D20ADEA)) + first) * (second | np.uint32(1))
     for factor in 0x05526C56, 0x53A22864:
         digits ^= digits * np.uint32(factor)
     for shift, mask in np.array(_HALVES, np.uint32):
         digits = (digits >> shift) & mask | (digits & mask) << shift
-    return draws.as_normals(digits, dtype)
+    return draws.as_normals(digits, dtype).reshape(len(first), -1)
 
 
 @functools.cache

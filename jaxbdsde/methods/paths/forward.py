@@ -26,8 +26,9 @@ _SCATTER = 0.5
 def design_paths(task: Task, loop: Loop, nodes: Node, guide: Any, key: Array) -> ForwardPaths:
     """Their record of a node is X there, and their state is X and the integral of |a|^2.
 
-    They come in pairs with opposite noise, and follow the control of the sweep `guide`. A path that would leave
-    stays put, so that all of them count in every regression.
+    They come in pairs with opposite noise, and follow the control of the sweep `guide`. All of them count in every
+    regression. So one that would leave stays put, which keeps a region covered; or if they start from one point,
+    it joins another, as in Fleming and Viot's particle system, which keeps them where X is if it has not left.
     """
     task, nodes, index = *stop_gradient((task, nodes)), task.sample.index()
     equation, geometry, dtype = task.equation, task.equation.geometry, task.h.dtype
@@ -45,14 +46,19 @@ def design_paths(task: Task, loop: Loop, nodes: Node, guide: Any, key: Array) ->
         xi = shrunk(control, sign * draws.stream(words, node.number, equation.shapes.m, dtype))
         end = weak_taylor_step(equation, node.centre, stable_span(equation, node, x, xi), start, xi)
         moves = geometry.contains(end) & jnp.isfinite(total(end)) & (node.number >= wait)
-        return jnp.where(moves, end, x), energy
+        return (jnp.where(moves, end, x), energy), moves
+
+    def all_paths(node: Node, fit: Any, state: Any) -> Any:
+        state, moves = each_path(functools.partial(advance, node, fit), state, words, signs, waits)
+        if geometry.parts and task.region.kind == "point":
+            return (jnp.where(moves, state[0], jnp.roll(state[0], 2 * (len(index) // 5), 1)), state[1]), None
+        return state, None
 
     table = task.packed(nodes, 1)
 
     def step(state: Any, n: Array) -> Any:
         node, fit = pick(table, n), restored(pick(guide, n).fits, equation) if equation.reads_z else None
-        one = functools.partial(advance, node, fit)
-        return loop.if_used(node, lambda s: (each_path(one, s, words, signs, waits), None), state)[0], state[0]
+        return loop.if_used(node, functools.partial(all_paths, node, fit), state)[0], state[0]
 
     starts = task.region.scatter(geometry, draws.key_for(key, draws.Use.STARTS), index).T
     return ForwardPaths(step, (starts, jnp.zeros(len(index), dtype)), len(nodes.t), task.stride)

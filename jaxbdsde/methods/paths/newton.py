@@ -105,11 +105,15 @@ def stops_of(task: Task, nodes: Node, fit_nodes: Node, window: float) -> Stop:
     return Stop(nodes.over(horizon), fit, horizon * ahead, ahead_dw, segment, begins, share, weights)
 
 
-def skeletons(task: Task, key: Array, index: Array, points: int) -> Float[Array, "segments m n"]:
-    """Standard normals for B's increments over the segments. The first coordinates move it most."""
+def skeletons(task: Task, key: Array, index: Array, points: int, groups: int = 1) -> Float[Array, "segments m n"]:
+    """Standard normals for B's increments over the segments. The first coordinates move it most.
+
+    `index` is a block of a sample with so many `points`, which are dealt out to so many `groups`.
+    """
     segments, m, dtype = segments_of(task), task.equation.shapes.m, task.h.dtype
     words = sobol.scrambles(draws.key_for(key, draws.Use.SOBOL), segments * m)
-    found = each_path(lambda i: sobol.normals(words, i, points, dtype), index).reshape(segments, -1)
+    run = min(len(index) & -len(index), 64) if groups == 1 else 1
+    found = sobol.normals(words, index // groups, points, run, dtype).reshape(segments, -1)
     cosines = np.cos(np.pi * np.outer(np.arange(segments) + 0.5, np.arange(segments)) / segments)
     rotation = (cosines / np.linalg.norm(cosines, axis=0)).astype(dtype)
     return (found if segments == 1 else rotation @ found).reshape(segments, m, -1)

@@ -64,7 +64,7 @@ def sums_of(
         for_y0, for_law = index < count, (index >= first) & (index < last)
         member = index % groups == jnp.arange(groups, dtype=index.dtype)[:, None]
         x, y = (a[:, index % groups] if groups > 1 else jnp.repeat(a, len(index), 1) for a in starts[:2])
-        skeleton = skeletons(task, key, index // groups, sample.rows * sample.shards)
+        skeleton = skeletons(task, key, index, sample.rows * sample.shards, groups)
         own = draws.key_for(key, draws.Use.RESIDUALS, stream)
         ends, by_node = walk(task, loop, one.stops, sweep, own, index, x, skeleton, for_y0, for_law)
         columns = [ends.total - stop_gradient(y), ends.martingale]
