@@ -81,6 +81,12 @@ def are_staged(arguments: Any) -> bool:
     )
 
 
+def are_batched(arguments: Any) -> bool:
+    """Whether a `vmap` over one of these is seen. A `jit` between it and the call hides it."""
+    tracers = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.core.Tracer)]
+    return any(hasattr(a, "batch_dim") or are_batched(getattr(a, "primal", None)) for a in tracers)
+
+
 def _is_staged(value: Any) -> bool:
     """Whether a value is part of a larger program: under `jit` or reverse mode, not `vmap` or `jvp`."""
     if not isinstance(value, jax.core.Tracer):

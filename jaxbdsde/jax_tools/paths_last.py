@@ -10,12 +10,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from jaxbdsde.jax_tools.products import labels_of
 from jaxbdsde.jax_tools.programs import Operation, flattened
+from jaxbdsde.jax_tools.reductions import by_product
 
 _ELEMENTWISE = frozenset(
     """abs add add_any and atan atan2 cbrt ceil clamp convert_element_type copy cos cosh div eq erf erf_inv
@@ -23,7 +25,7 @@ _ELEMENTWISE = frozenset(
     ne neg not or pow rem round rsqrt select_n shift_left shift_right_logical sign sin sinh sqrt square
     stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
 )
-_REDUCTIONS = frozenset(f"reduce_{kind}" for kind in ("sum", "max", "min", "prod", "and", "or"))
+_REDUCTIONS = frozenset(f"reduce_{kind}" for kind in ("max", "min", "prod", "and", "or"))
 _TAKE_NO_SCALAR = frozenset({"add_any", "select_n", "clamp"})
 
 
@@ -68,6 +70,8 @@ def _by_rule(operation: Operation, values: Any, count: int) -> Array | None:
         for a, v in zip(values, operation.equation.invars, strict=True)
         if name == "concatenate" or isinstance(a, _Mapped)
     ]
+    if name == "reduce_sum":
+        return _total(whole[0], params["axes"])
     if name in _REDUCTIONS or name in ("squeeze", "concatenate"):
         return operation(*whole)[0]  # Their axes count from the front.
     if len(values) > 1:
@@ -122,7 +126,12 @@ def _product(a: Any, b: Any, params: Any, count: int) -> Array | None:
         return lax.broadcast_in_dim(lax.transpose(factor, np.argsort(places).tolist()), shape, sorted(places))
 
     terms = lax.mul(in_full(first, left), in_full(second, right))
-    return lax.reduce_sum(terms, tuple(range(len(kept), len(labels))))
+    return _total(terms, tuple(range(len(kept), len(labels))))
+
+
+def _total(terms: Array, axes: tuple[int, ...]) -> Array:
+    long = math.prod(terms.shape[i] for i in axes) > 1 and jnp.issubdtype(terms.dtype, jnp.floating)
+    return by_product(terms, axes) if long and terms.size else lax.reduce_sum(terms, axes)
 
 
 def _spread(value: Any, shape: tuple[int, ...], count: int) -> Array:

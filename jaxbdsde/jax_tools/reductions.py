@@ -7,6 +7,7 @@ which a user's `jit` would not allow.
 """
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -17,6 +18,8 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 _REDUCTION = core.Primitive("own_reduction")
+_BY_PRODUCT = "by_product"
+_SUMS = "reduce_sum", _BY_PRODUCT
 # By the name of JAX's primitive: the plain function, the first value, and a reducer that does the same.
 _KINDS: dict[str, Any] = {
     "reduce_sum": (jax.lax.reduce_sum, 0, lambda a, b: a - (-b)),
@@ -33,14 +36,36 @@ def own_reduction(equation: Any) -> Any:
     return equation.replace(primitive=_REDUCTION, params={"axes": equation.params["axes"], "kind": kind})
 
 
+def by_product(values: Array, axes: tuple[int, ...]) -> Array:
+    """The sum, which on a CPU is a product with ones.
+
+    XLA fuses the terms of a reduction into it, and then does not vectorise them. A product has them stored
+    first. With two rows of ones it goes to a library, which needs no compilation.
+    """
+    return _REDUCTION.bind(values, axes=axes, kind=_BY_PRODUCT)  # type: ignore[no-any-return]
+
+
+def _as_product(values: Array, axes: tuple[int, ...]) -> Array:
+    kept = [i for i in range(values.ndim) if i not in axes]
+    shape, count = [values.shape[i] for i in kept], math.prod(values.shape[i] for i in axes)
+    ones, lax = np.ones((2, count), values.dtype), jax.lax
+    if values.ndim - 1 in axes:
+        rows = lax.reshape(values, (math.prod(shape), count), (*kept, *axes))
+        return lax.reshape(lax.slice_in_dim(lax.dot(rows, ones.T, precision="highest"), 0, 1, axis=1), shape)
+    columns = lax.reshape(values, (count, math.prod(shape)), (*axes, *kept))
+    return lax.reshape(lax.slice_in_dim(lax.dot(ones, columns, precision="highest"), 0, 1), shape)
+
+
 def on_a_cpu(values: Array, axes: tuple[int, ...], kind: str = "reduce_sum") -> Array:
     """For a lowering rule. It cannot be differentiated."""
+    if kind == _BY_PRODUCT:
+        return _as_product(values, axes)
     _, first, reducer = _KINDS[kind]
     return jax.lax.reduce(values, np.array(first, values.dtype), reducer, axes)
 
 
 def _plain(values: Array, axes: tuple[int, ...], kind: str) -> Any:
-    return _KINDS[kind][0](values, axes)
+    return _KINDS.get(kind, _KINDS["reduce_sum"])[0](values, axes)
 
 
 def _spread(reduced: Array, shape: tuple[int, ...], axes: tuple[int, ...]) -> Array:
@@ -48,9 +73,9 @@ def _spread(reduced: Array, shape: tuple[int, ...], axes: tuple[int, ...]) -> Ar
 
 
 def _derivative(change: Array, result: Array, values: Array, axes: tuple[int, ...], kind: str) -> Any:
+    if kind in _SUMS:
+        return _REDUCTION.bind(change, axes=axes, kind=kind)
     total = functools.partial(_REDUCTION.bind, axes=axes, kind="reduce_sum")
-    if kind == "reduce_sum":
-        return total(change)
     chosen = (values == _spread(result, values.shape, axes)).astype(values.dtype)
     return total(change * chosen) / total(chosen)
 
@@ -65,7 +90,7 @@ def _batched(values: Any, mapped: Any, axes: tuple[int, ...], kind: str) -> tupl
 
 
 def _shape(values: Any, axes: tuple[int, ...], kind: str) -> Any:
-    if kind == "reduce_sum":
+    if kind in _SUMS:
         return jax.lax.reduce_sum_p.abstract_eval(values, axes=axes, out_sharding=None)[0]
     return jax.lax.reduce_max_p.abstract_eval(values, axes=axes)[0]
 

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, UInt32
 
+from jaxbdsde.jax_tools.reductions import by_product
+
 PATH_AXIS = "paths"
 
 _ROUND = 32  # Rows: a whole number of a CPU's vectors for each of two threads, and a GPU's warp.
@@ -76,7 +78,7 @@ class Sample:
 
     def mean_last(self, values: Array) -> Array:
         """The mean over paths that lie along the last axis."""
-        return self.exchange(self.without_padding(values).sum(-1)) / self.size
+        return self.exchange(by_product(self.without_padding(values), (values.ndim - 1,))) / self.size
 
     def without_padding(self, values: Array) -> Array:
         """Likewise, with zeros in place of the padding."""

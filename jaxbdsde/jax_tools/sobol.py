@@ -26,26 +26,25 @@ def scrambles(key: draws.Key, count: int) -> tuple[UInt32[Array, " count"], UInt
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
-def normals(words: Any, index: UInt32[Array, " n"], points: int, run: int, dtype: Any) -> Float[Array, "count n"]:
+def normals(words: Any, index: UInt32[Array, " n"], points: int, aligned: bool, dtype: Any) -> Float[Array, "count n"]:
     """These out of so many `points`, with one coordinate for each of the `scrambles`.
 
-    The indices come in runs of consecutive numbers, each of which starts at a multiple of `run`, a power of two.
+    If they are `aligned`, the indices are consecutive, and start at a multiple of their number, a power of two.
     """
-    first, second = (word[:, None, None] for word in words)
-    low, table = run.bit_length() - 1, directions(len(first), max(points - 1, run).bit_length())
-    in_a_run = np.zeros((len(first), 1), np.uint32)
-    for column in table[:low]:
-        in_a_run = np.concatenate([in_a_run, in_a_run ^ column[:, None]], 1)
-    chosen = index[::run] >> np.arange(low, len(table), dtype=np.uint32)[:, None, None] & np.uint32(1)
-    leading = lax.reduce_xor(chosen * table[low:, :, None], (0,))
-    digits = leading[..., None] ^ in_a_run[:, None]  # The leading one is the lowest bit.
+    first, second = (word[:, None] for word in words)
+    low = (len(index) - 1).bit_length() * aligned
+    table, digits = directions(len(first), max((points - 1).bit_length(), low, 1)), np.zeros((1, 1), np.uint32)
+    for column in table[:low, :, None]:
+        digits = np.concatenate(np.broadcast_arrays(digits, digits ^ column), 1)
+    chosen = (index[:1] if aligned else index) >> np.arange(low, len(table), dtype=np.uint32)[:, None, None] & 1
+    digits = lax.reduce_xor(chosen * table[low:, :, None], (0,)) ^ digits  # The leading one is the lowest bit.
     # Products and sums carry only upward. Each step can be undone, so the result is uniform.
     digits = ((digits ^ digits * np.uint32(0x3D20ADEA)) + first) * (second | np.uint32(1))
     for factor in 0x05526C56, 0x53A22864:
         digits ^= digits * np.uint32(factor)
     for shift, mask in np.array(_HALVES, np.uint32):
         digits = (digits >> shift) & mask | (digits & mask) << shift
-    return draws.as_normals(digits, dtype).reshape(len(first), -1)
+    return draws.as_normals(digits, dtype)
 
 
 @functools.cache

@@ -167,6 +167,14 @@ class Method(Module):
         """One macro-run: a `Run`, or whatever `pool` makes one of."""
         raise NotImplementedError
 
+    def most_rounds(self, task: Task) -> int:
+        """How often each run may be made, with other random numbers. The results are added up."""
+        return 1
+
+    def is_enough(self, task: Task, shared: Any, runs: Any) -> Array:
+        """Whether these sums, stacked over the runs, need no further round."""
+        raise NotImplementedError
+
     def pool(self, task: Task, shared: Any, runs: Any) -> Run:
         """From the stacked results of `run` to the stacked runs."""
         return runs  # type: ignore[no-any-return]

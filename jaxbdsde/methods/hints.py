@@ -46,9 +46,15 @@ class EquationHints(FeatureHints):
         if not geometry.parts:
             return x[:0]
         root = jnp.sqrt(equation.horizon - self.t + self.h)
-        depths = geometry.depths(x, geometry.spreads(x, equation.sigma(self.t, x) * root))
-        slopes = _SURVIVAL_SLOPE * np.array([[1], [3]], x.dtype)
-        return math.prod(product(jnp.tanh(slopes * jnp.maximum(a, 0))) for a in depths)  # type: ignore[return-value]
+        spreads = geometry.spreads(x, equation.sigma(self.t, x) * root)
+        slopes = _SURVIVAL_SLOPE * np.array([1, 3], x.dtype)
+        rises = [
+            _rise(part.level(x)[:, None] * (slopes / spread[:, None]) + jnp.where(part.present(), 0, 20).reshape(-1, 1))
+            for part, spread in zip(geometry.parts, spreads, strict=True)
+        ]
+        if len(rises) == 2 and rises[0].shape == rises[1].shape:  # As the two sides of a box are.
+            rises = [rises[0] * rises[1]]
+        return math.prod(product(a, 0) for a in rises)  # type: ignore[return-value]
 
     def indices_at(self, x: Point) -> Float[Array, " indices"]:
         """The smoothed terminal function, the argument of its first scalar kink, and the boundary data."""
@@ -102,3 +108,8 @@ class EquationHints(FeatureHints):
     @property
     def _boundary_varies(self) -> bool:
         return bool(self.equation.geometry.parts) and self.equation.reads("boundary", "x")
+
+
+def _rise(depth: Array) -> Array:
+    """tanh, inside the domain."""
+    return jnp.tanh(jax.lax.select(depth > 0, depth, jnp.zeros_like(depth)))

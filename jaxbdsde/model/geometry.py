@@ -54,11 +54,14 @@ class Walls(Part):
 
     bound: Point
     side: int = eqx.field(static=True)
+    finite: bool = eqx.field(static=True, default=False)  # Whether every bound is known to be.
 
-    def present(self) -> Array:
-        return self.side * self.bound != -jnp.inf
+    def present(self) -> Any:
+        return self.finite or self.side * self.bound != -jnp.inf
 
     def level(self, x: Point) -> Point:
+        if self.finite:
+            return self.side * (x - self.bound)
         return jnp.where(self.present(), self.side * (x - jnp.where(self.present(), self.bound, 0)), 1)
 
     def volatility(self, x: Point, sigma: Sigma) -> Point:
@@ -219,7 +222,8 @@ def geometry_of(domain: Domain | None, d: int, dtype: Any, trace: Callable[[Any]
     for piece in () if domain is None else domain.pieces():
         if isinstance(piece, Box):
             for name, bound, side in ("lower", piece.lower, 1), ("upper", piece.upper, -1):
-                walls, known = Walls(vector(name, bound), side), checks.concrete(bound)
+                known = checks.concrete(bound)
+                walls = Walls(vector(name, bound), side, known is not None and bool(np.isfinite(known).all()))
                 if known is None or np.isfinite(known).any():
                     parts.append(walls)
         elif isinstance(piece, Ball):

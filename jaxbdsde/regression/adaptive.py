@@ -36,11 +36,10 @@ _WORTH_SKIPPING = 32  # Above this dimension, the product with a full form is mu
 _FORMS = 2  # Components of y that get a form of their own.
 _DIRECTIONS = 2
 _RIDGE = 3e-5  # On a Gram matrix whose diagonal is at most one: some hundred times its rounding in float32.
-import os
-E_=lambda n,v: float(os.environ.get(n,v))
-_LAYER_SCALE = 5.0
-_CHANCE, _LITTLE = E_('CH',3), 1e-3
-_STRAY = E_('STRAY',0.1)  # A Gaussian is held down as if by so many points, so that one stray point cannot raise it.
+_LAYER_SCALE = 5.0  # A layer runs from 0 to 1, so its standardised value stays within this.
+# A full form must explain so many times what it would of pure noise, and this share of the slopes' variance.
+_CHANCE, _LITTLE = 3, 1e-3
+_STRAY = 0.1  # A Gaussian is held down as if by so many points, so that one stray point cannot raise it.
 
 
 class Adaptive(Basis):

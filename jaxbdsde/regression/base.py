@@ -99,6 +99,7 @@ class BasisContext:
     trace: Callable[..., Any]  # Binds a user's function of (t, x, p).
     field: bool = False  # Whether u is wanted all over a region.
     on_cpu: bool = True
+    batched: bool = False  # Whether a `vmap` makes many such solves at once.
 
 
 class Basis(Module):

@@ -62,6 +62,7 @@ def execute(job: Job, progress: ProgressCallback | None = None, finish: Finish |
         return found
     at_once = plan.run_shards * plan.batch
     chunk = at_once * -(-runs // (at_once * _PROGRESS_REPORTS))
+    chunk = runs if job.method.most_rounds(job.task) > 1 else chunk  # All of them decide on a further round.
     progress(0, runs)
     shared = jax.device_get(_shared(plan, *inputs)) if job.method.shares_a_fit else None
     for first in range(0, runs, chunk):
@@ -190,6 +191,26 @@ def _root(key: Array) -> Array:
 
 
 def _runs(plan: Plan, count: int, method: Method, task: Task, key: Array, first: Array, shared: Any) -> Any:
+    """So many runs from number `first` on, each summed over its rounds."""
+    most, one_round = method.most_rounds(task), functools.partial(_one_round, plan, count, method, task, key)
+    if most == 1:
+        return one_round(first, shared)
+    one_round = jax.jit(one_round)  # type: ignore[assignment]  # Traced once, for its shapes and for its values.
+
+    def add(state: Any) -> Any:
+        runs = jax.tree.map(jnp.add, state[0], one_round(first + count * state[1], shared))
+        return runs, state[1] + 1, (state[1] + 1 < most) & ~method.is_enough(*stop_gradient((task, shared, runs)))
+
+    zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(one_round, first, shared))
+    start = zeros, np.int32(0), np.True_
+    if not task.differentiating:
+        return jax.lax.while_loop(lambda state: state[2], add, start)[0]
+    # Reverse mode cannot go through an open-ended loop.
+    step = jax.checkpoint(lambda state, _: (jax.lax.cond(state[2], add, lambda state: state, state), None))
+    return jax.lax.scan(step, start, length=most)[0][0]
+
+
+def _one_round(plan: Plan, count: int, method: Method, task: Task, key: Array, first: Array, shared: Any) -> Any:
     """Runs `first` to `first + count - 1`, as one device sees to its part of them and gathers the rest.
 
     Each has its own key, whichever device or batch it falls in.

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxbdsde.jax_tools.compilation import are_batched
 from jaxbdsde.jax_tools.tracing import Shape, as_array, trace, working_dtype
 from jaxbdsde.methods.base import Method, Task
 from jaxbdsde.methods.bridge_milstein import BridgeMilstein
@@ -73,7 +74,9 @@ def prepare(
         return trace(name, fn, {"t": (), "x": x_shape}, problem.params, dtype)
 
     on_cpu = planning.local_device(devices).platform == "cpu"
-    context = BasisContext(d, steps, bounding_box(problem.domain, d), dtype, bind, kind != "point", on_cpu)
+    batched = not on_cpu and are_batched((equation, center, dw, key))
+    around = bounding_box(problem.domain, d)
+    context = BasisContext(d, steps, around, dtype, bind, kind != "point", on_cpu, batched)
     runs = None if runs is None else checks.count("runs", runs)
     fine = np.zeros((steps, 0), dtype) if dw is None else as_array(dw, dtype).reshape(len(dw), -1)
     fine = fine[::-1] if problem.forward_time else fine

@@ -18,8 +18,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbdsde.jax_tools.fusion import fusion_barrier, product, total
-from jaxbdsde.model.diffusion import length, times_sigma
+from jaxbdsde.jax_tools.fusion import dot, fusion_barrier, product, total
+from jaxbdsde.model.diffusion import length, sigma_times, times_sigma
 from jaxbdsde.model.equation import Equation, Value
 from jaxbdsde.model.geometry import Point, pick_least, picked
 from jaxbdsde.scheme.euler import weak_taylor_step
@@ -86,3 +86,23 @@ def killed_step(
     point = geometry.exit_point(picks, x + (end - x) / math.sqrt(2), sigma)
     value: Value = equation.boundary(t, jnp.where(near, point, x))
     return KilledStep(safe, survival, jnp.where(near, (1 - survival) * value, 0))
+
+
+@jax.jit
+def exit_hedge(equation: Equation, t: Array, h: Array, x: Point, xi: Array, z: Float[Array, "k m"]) -> Value:
+    """What killing adds to the step of a function with this z, if that is flat along a flat face.
+
+    The distance from such a face is a martingale for a killed Brownian motion, so the mean is zero.
+    """
+    geometry, sigma = equation.geometry, equation.sigma(t, x) * jnp.sqrt(h)
+    spreads = geometry.spreads(x, sigma)
+    across = jax.linearize(lambda x: [part.level(x) for part in geometry.parts], x)[1]
+    added = []
+    for a, spread, move in zip(geometry.depths(x, spreads), spreads, across(sigma_times(sigma, xi)), strict=True):
+        end = a + move * (inverse := 1 / spread)
+        added.append(-end * inverse * jnp.exp(-2 * jnp.clip(a * end, 0, _OUT_OF_REACH)) * (a * end < _OUT_OF_REACH))
+
+    def of_component(z: Array) -> Array:
+        return sum(map(dot, across(sigma_times(sigma, z)), added)) * jnp.sqrt(h)  # type: ignore[no-any-return]
+
+    return of_component(z[0])[None] if len(z) == 1 else jax.vmap(of_component)(z)

@@ -22,6 +22,7 @@ from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.jax_tools.fusion import dot, fusion_barrier, total
 from jaxbdsde.jax_tools.packing import Packed, packed, unpacked
 from jaxbdsde.jax_tools.paths_last import each_path
+from jaxbdsde.jax_tools.reductions import by_product
 from jaxbdsde.methods.base import Task
 from jaxbdsde.methods.paths import step
 from jaxbdsde.methods.paths.fits import restored
@@ -30,7 +31,7 @@ from jaxbdsde.methods.paths.time_grid import Loop, Node, pick
 from jaxbdsde.model.equation import Equation, Value
 from jaxbdsde.model.geometry import Point
 from jaxbdsde.regression.base import Fit
-from jaxbdsde.scheme.bridge import killed_step
+from jaxbdsde.scheme.bridge import exit_hedge, killed_step
 
 _SOBOL_DIMENSIONS, _MOST_SEGMENTS = 128, 8
 
@@ -112,8 +113,8 @@ def skeletons(task: Task, key: Array, index: Array, points: int, groups: int = 1
     """
     segments, m, dtype = segments_of(task), task.equation.shapes.m, task.h.dtype
     words = sobol.scrambles(draws.key_for(key, draws.Use.SOBOL), segments * m)
-    run = min(len(index) & -len(index), 64) if groups == 1 else 1
-    found = sobol.normals(words, index // groups, points, run, dtype).reshape(segments, -1)
+    aligned = groups == 1 and len(index).bit_count() == 1
+    found = sobol.normals(words, index // groups, points, aligned, dtype).reshape(segments, -1)
     cosines = np.cos(np.pi * np.outer(np.arange(segments) + 0.5, np.arange(segments)) / segments)
     rotation = (cosines / np.linalg.norm(cosines, axis=0)).astype(dtype)
     return (found if segments == 1 else rotation @ found).reshape(segments, m, -1)
@@ -143,7 +144,7 @@ def walk(
         level = pick(sweep, stop.fit)
         one = functools.partial(_advance, equation, jumps, stop, restored(level.fits, equation), level.bend)
         paths, parts = each_path(one, paths, pick(skeleton, stop.segment), words, for_y0, for_law)
-        return paths, jax.tree.map(lambda a: a.sum(-1), stop_gradient(parts))
+        return paths, jax.tree.map(lambda a: by_product(a, (1,)), stop_gradient(parts))
 
     def visit(paths: _Path, row: Any) -> Any:
         stop = unpacked(row)
@@ -206,7 +207,10 @@ def _advance(
     xi = fusion_barrier(stop.share / root * rest + own)
     left = step.shrunk(control, xi)
     squares = bend * (dot(xi, xi) - s.m) if bend.ndim == 1 else dot(bend @ xi, xi) - jnp.trace(bend, 0, 1, 2)
-    hedge = dot(gamma, root * dot(z, left) + node.span * squares)
+    hedge = root * dot(z, left) + node.span * squares
+    if equation.geometry.parts:
+        hedge += exit_hedge(equation, node.centre, node.span, x, xi, z)
+    hedge = dot(gamma, hedge)
     if control.tilt is not None:
         tilt = dot(gamma[:, None], dot(control.tilt, left).T * (node.h / root))
         added, gamma = added - dot(tilt, y) - node.h * dot(gamma, total(dot(control.tilt, z))), gamma + tilt

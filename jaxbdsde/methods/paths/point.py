@@ -24,6 +24,8 @@ from jaxbdsde.model.status import merge
 from jaxbdsde.scheme.events import Events
 from jaxbdsde.scheme.time_grid import TimeGrid, first_grid
 
+_NEARLY_ZERO = 1e-3  # Of the size of y. More paths would not give a smaller answer to the goal.
+
 
 class Guide(NamedTuple):
     """What the runs share."""
@@ -40,6 +42,7 @@ class Found(NamedTuple):
     first: estimate.Sums
     second: estimate.Sums | None
     sketches: Array | None  # Their mean.
+    rounds: Array  # All of this is summed over so many.
 
 
 def guide_of(task: Task, basis: Any, check: bool, events: Events | None, key: Array) -> Guide:
@@ -56,15 +59,16 @@ def guide_of(task: Task, basis: Any, check: bool, events: Events | None, key: Ar
     law = [paths, paths + sizes.law_paths(equation, paths)] if equation.reads_z else [0, paths]
     passes = [
         Pass(stops[0], np.array([paths, *law, 0], np.uint32)),
-        Pass(stops[1], np.array([_half(paths), 0, 0, 1], np.uint32)),
+        Pass(stops[1], np.array([sizes.check_paths(equation, basis, paths), 0, 0, 1], np.uint32)),
     ]
     whole = stop_gradient(unpacked(sweep))
     return Guide(sweep, Starts.of(task.region.center[:, None], whole.y[0, :, None], whole), passes, events)
 
 
-def one_run(task: Task, check: bool, guide: Guide, key: Array) -> Found:
+def one_run(task: Task, basis: Any, check: bool, guide: Guide, key: Array) -> Found:
     equation, paths, second, sketches = task.equation, task.sample.size, None, None
-    sample = task.sample.resized(paths + sizes.law_paths(equation, paths))
+    block = task.sample.block * (1 if task.on_cpu else 2)
+    sample = task.sample.resized(paths + sizes.law_paths(equation, paths), block)
     loop = Loop(guide.events is not None or stacks(task, check), task.on_cpu)
     sums = functools.partial(sums_of, task, sample, loop, guide.sweep, guide.starts, key)
     if stacks(task, check):
@@ -74,10 +78,19 @@ def one_run(task: Task, check: bool, guide: Guide, key: Array) -> Found:
         if check:  # Apart, it is dropped unless the error is read.
             plain, rest = stop_gradient((task, (guide.sweep, guide.starts, key, guide.passes[1])))
             plain = dataclasses.replace(plain, differentiating=False)
-            second = sums_of(plain, task.sample.resized(_half(paths)), loop, *rest)
+            second = sums_of(plain, sample.resized(sizes.check_paths(equation, basis, paths)), loop, *rest)
     if is_sketched(equation):
         sketches = mean_of_sketches(task, unpacked(guide.sweep).kappa, key, guide.starts.y[:, 0])
-    return Found(first, second, sketches)
+    return Found(first, second, sketches, jnp.ones_like(task.h))
+
+
+def is_enough(task: Task, guide: Guide, found: Found) -> Array:
+    """Whether the default number of runs, each like these, would reach the goal."""
+    mean, starts = estimate.mean_of(found.first.moments.sum(0, keepdims=True)), guide.starts
+    # The sketches' own mean is about as uncertain as what they leave.
+    variance = mean.stderr.max() ** 2 * (len(found.rounds) * (1 + (found.sketches is not None)) / sizes.RUNS)
+    size = jnp.abs(starts.y[:, 0] / starts.unit + mean.value[0, 0]).max()
+    return ~(variance > (sizes.goal(task.equation) * jnp.maximum(size, _NEARLY_ZERO)) ** 2)
 
 
 def pooled(task: Task, basis: Any, guide: Guide, found: Found) -> Run:
@@ -85,13 +98,13 @@ def pooled(task: Task, basis: Any, guide: Guide, found: Found) -> Run:
     equation, sweep, unit, runs = task.equation, unpacked(guide.sweep), guide.starts.unit, len(found.first.scores)
     known: Any = 0
     if found.sketches is not None:
-        known = jnp.pad(found.sketches[:, None, :, None] / unit, [(0, 0)] * 3 + [(2, 0)])
+        known = jnp.pad(found.sketches[:, None, :, None] / (unit * found.rounds[0]), [(0, 0)] * 3 + [(2, 0)])
     mean, stops = estimate.mean_of(found.first.moments, known), stop_gradient(unpacked(guide.passes[0].stops))
     y0 = guide.starts.y[:, 0] + unit * mean.value[:, 0]
     z0 = sweep.z[0] + unit * estimate.slope_correction(found.first, mean.spread[0], stops.window**2 @ stops.node.span)
 
     by_node, nodes = unpacked(found.first.by_node), stops.node
-    law = sizes.law_paths(equation, task.sample.size) or task.sample.size
+    law = found.rounds[0] * (sizes.law_paths(equation, task.sample.size) or task.sample.size)
     # Y is a martingale but for what the driver and the noise add at the nodes.
     marks = both_grids(task, guide.events)[0][1]
     mean_y = stop_gradient(y0)[:, None] - jnp.cumsum(by_node.change, 1)[:, marks] / law
@@ -117,7 +130,7 @@ def _error(
     """The gap between the two grids holds sampling errors too."""
     equation, sweep, unit = task.equation, unpacked(guide.sweep), guide.starts.unit
     other, nodes = estimate.mean_of(second.moments, known), unpacked(guide.passes[1].stops).node
-    by_node = unpacked(jax.tree.map(lambda a: a.mean(0) / _half(task.sample.size), second.by_node))
+    by_node = unpacked(jax.tree.map(lambda a: a.mean(0) / second.moments[0, 0, 0, 0, 0], second.by_node))
     offset, y0 = mean.value.mean(0)[0], jnp.abs(sweep.y[0]).max()
     gaps, rest = [offset - other.value.mean(0)[0]], estimate.rounding(task.steps, y0) + 0 * offset
     if equation.shapes.l:
@@ -140,9 +153,5 @@ def _fit_task(task: Task, basis: Any) -> Task:
 
 
 def _fit_grid(task: Task, basis: Any, events: Events | None) -> TimeGrid:
-    dw = resampled(task.dw, sizes.fit_steps(basis, task.steps))
+    dw = resampled(task.dw, sizes.fit_steps(task.equation, basis, task.steps))
     return first_grid(np.ones((), task.dw.dtype), dw, staggered_breaks(events, 1))[0]  # type: ignore[arg-type]
-
-
-def _half(paths: int) -> int:
-    return -(-paths // 2)

@@ -1,58 +1,100 @@
-"""How many paths the solver takes by default, and how much memory they need."""
+"""How many paths and steps each part of the solver takes, and how much memory they need."""
 
 import math
-import os
 from typing import Any
 
-from jaxbdsde.methods.base import Footprint
+from jaxbdsde.methods.base import Footprint, Task
 from jaxbdsde.model.equation import Equation
+from jaxbdsde.regression.adaptive import Adaptive
 from jaxbdsde.regression.base import BasisContext
+from jaxbdsde.scheme.events import BREAKS, most_breaks
 
-FEWEST_PER_FUNCTION = 5
-_PATHS_PER_FUNCTION = 8
-E_=lambda n,v: float(os.environ.get(n,v))
+RUNS = 8  # At a point. Student's quantile is then within a fifth of the normal one.
+_FIELD_RUNS = 4  # Each makes a fit of its own. They are the fewest whose spread gives a rough `stderr`.
+_PATHS_PER_FUNCTION = 8  # A fit of p functions on n paths keeps about p / n of the variance of its targets.
+_COSTLY = 64  # The `_cost` from which a CPU takes fewer paths at once.
+# Paths times their cost, over all the runs. In the model of `experiments.gpu`, an H100 then moves data for
+# longer than it waits.
+_ACCELERATOR_WORK = 2**25
+# Rounds of paths go on until the relative standard error is below this. With noise, `dw` itself leaves more.
+_GOAL, _GOAL_WITH_NOISE = 7e-4, 2e-3
+_FIT_STEPS = 24  # A fit has these, and an eighth of the user's. Its error in time counts only by its square.
+
 
 def default_runs(context: BasisContext) -> int:
-    return 4 if context.field else 8
+    return _FIELD_RUNS if context.field else RUNS
 
 
 def default_paths(equation: Equation, basis: Any, context: BasisContext) -> int:
+    least, cost = _least(equation, basis), _cost(equation, basis)
     if context.field:
-        return 2 * _least(equation, basis)
-    return int(E_("PATHS", 0)) or max(1024, 2 ** round(math.log2(2**18 / _cost(equation, basis))))
+        return 2 * least
+    paths = 512 if cost > _COSTLY else 1024
+    wide = 0 if context.on_cpu or context.batched else _ACCELERATOR_WORK / RUNS / cost
+    return 2 ** math.ceil(math.log2(max(paths, least, wide / 1.4)))
+
+
+def most_rounds(task: Task, basis: Any) -> int:
+    """An accelerator has so many paths in one round that it takes no second."""
+    if not task.free_paths or task.sample.size > 4096:
+        return 1
+    return 4 if _cost(task.equation, basis) > _COSTLY else 16
+
+
+def goal(equation: Equation) -> float:
+    return _GOAL_WITH_NOISE if equation.shapes.l else _GOAL
 
 
 def fit_paths(equation: Equation, basis: Any, paths: int) -> int:
-    return int(E_("FIT", 0)) or min(paths, max(_least(equation, basis), 32 * round(math.sqrt(paths) / 2)))
+    """They grow with those of the pass, so that z0 converges."""
+    return min(paths, max(_least(equation, basis), 32 * round(math.sqrt(paths) / 2)))
+
+
+def fit_steps(equation: Equation, basis: Any, steps: int) -> int:
+    """Next to a boundary, u changes fast just before the horizon. A richer basis also gets more."""
+    richness = basis.richness if isinstance(basis, Adaptive) else 1
+    return round(_FIT_STEPS * (2 if equation.geometry.parts and equation.reads_z else 1) * richness) + steps // 8
 
 
 def law_paths(equation: Equation, paths: int) -> int:
-    return -(-paths // 4) if equation.reads_z else 0
+    """Those that follow no control, for the statistics, where the others do."""
+    return -(-paths // (4 if equation.geometry.parts else 8)) if equation.reads_z else 0
 
 
-def fit_steps(basis: Any, steps: int) -> int:
-    return int(E_('LEV',24)) + steps // 8
+def check_paths(equation: Equation, basis: Any, paths: int) -> int:
+    """Those on the second grid. Half of a CPU's block would take as long as all of it."""
+    return paths if paths <= block(equation, basis) else -(-paths // 2)
 
 
 def window(paths: int) -> float:
-    return E_("WIN", 1.5) * paths**-0.25
+    """The share of the horizon over which dB counts for z0. Its bias grows with it, and its variance falls."""
+    return 1.5 * paths**-0.25
 
 
 def block(equation: Equation, basis: Any) -> int:
-    return int(E_("BLOCK", 0)) or max(256, 2 ** round(math.log2(2**16 / _cost(equation, basis))))
+    """A power of two, and room for the `law_paths`."""
+    return 320 if _cost(equation, basis) > _COSTLY else 1280
 
 
 def footprint(equation: Equation, basis: Any, steps: int, paths: int | None) -> Footprint:
-    field = paths is None
-    s = equation.shapes
-    return Footprint(basis.footprint(s.d) * steps // 8, 12 * s.d if field else 1, s.d if field else 0)
+    """`paths` are those of a run at a point, and None for a field."""
+    s, size = equation.shapes, 3 * basis.size(equation.shapes.d)
+    nodes = (steps if paths is None else fit_steps(equation, basis, steps)) + 2 * most_breaks(equation, BREAKS)
+    sigma = math.prod(equation.functions["diffusion"].code.shape)
+    fits = basis.footprint(s.d) + 4 * nodes * (size * (s.k + 4) + (2 * min(s.d, 128) + 64 * s.k) * s.d)
+    per_path = 24 * s.k * (s.d + s.m) + 6 * (size + sigma)
+    if paths is None:
+        return Footprint(fits, per_path, s.d)
+    return Footprint(fits + fit_paths(equation, basis, paths) * (per_path + nodes * s.d), 1, 0)
 
 
 def _least(equation: Equation, basis: Any) -> int:
-    size = basis.size(equation.shapes.d) * (1 + bool(equation.geometry.parts))
-    return 512 * -(-_PATHS_PER_FUNCTION * size // 512)
+    """For a fit. At a boundary, the default basis has twice its functions."""
+    twice = isinstance(basis, Adaptive) and bool(equation.geometry.parts)
+    return 512 * -(-_PATHS_PER_FUNCTION * basis.size(equation.shapes.d) * (1 + twice) // 512)
 
 
 def _cost(equation: Equation, basis: Any) -> float:
-    s = equation.shapes
-    return s.d + math.prod(equation.functions["diffusion"].code.shape) / 8 + basis.size(s.d) / 3
+    """Of one step of one path, in units of the work for one coordinate."""
+    d, sigma = equation.shapes.d, math.prod(equation.functions["diffusion"].code.shape)
+    return float(d + sigma / 8 + basis.size(d) / 3)

@@ -18,9 +18,8 @@ from jaxbdsde.methods.paths.step import finite
 from jaxbdsde.model.equation import Equation, Value
 from jaxbdsde.model.geometry import Point
 from jaxbdsde.scheme.euler import weak_taylor_step
-from jaxbdsde.methods.paths.sizes import E_
 
-_SKETCHES = E_("SK",2.0)  # For each step of a path, so many steps of sketches. One costs about a third as much.
+_SKETCHES = 2  # For each step of a path, so many of sketches. They then take about a quarter of the time.
 
 
 def is_sketched(equation: Equation) -> bool:
@@ -51,8 +50,9 @@ def sketched(task: Task, kappa: Float[Array, "nodes m"] | None, skeleton: Array)
 
 def mean_of_sketches(task: Task, kappa: Array | None, key: Array, centre: Value) -> Value:
     """Less `centre`. The points of the paths are the first of these."""
-    ratio = 2 ** (int(_SKETCHES * task.steps / segments_of(task)) + 1).bit_length() // 2
-    sample = task.sample.resized(min(task.sample.size * ratio, max(task.sample.size, 2**30)))
+    ratio = 2 ** (_SKETCHES * task.steps // segments_of(task)).bit_length() // 2
+    size = min(task.sample.size * ratio, max(task.sample.size, 2**30))
+    sample = task.sample.resized(size, 2 ** task.sample.block.bit_length())
 
     def block(index: Array) -> Value:
         values = sketched(task, kappa, skeletons(task, key, index, sample.rows * sample.shards))

@@ -49,7 +49,13 @@ class PathsSolver(Method):
     def run(self, task: Task, shared: Any, key: Array) -> Any:
         if self.field:
             return region.one_run(task, self.basis, self.check, shared, key)
-        return point.one_run(task, self.check, shared, key)
+        return point.one_run(task, self.basis, self.check, shared, key)
+
+    def most_rounds(self, task: Task) -> int:
+        return 1 if self.field else sizes.most_rounds(task, self.basis)
+
+    def is_enough(self, task: Task, shared: Any, runs: Any) -> Array:
+        return point.is_enough(task, shared, runs)
 
     def pool(self, task: Task, shared: Any, runs: Any) -> Run:
         return runs if self.field else point.pooled(task, self.basis, shared, runs)  # type: ignore[no-any-return]
