@@ -18,6 +18,7 @@ class Work(enum.Enum):
 
     LONG_LOOPS = enum.auto()  # XLA's MLIR emitters vectorise the cipher and the logarithm.
     SHORT_LOOPS = enum.auto()  # Hundreds of them, which its LLVM emitters compile faster, and may run slower.
+    PATHS = enum.auto()  # Likewise, along a last axis of paths. They gain nothing from more optimisation.
     SMALL_ARRAYS = enum.auto()  # Dozens of short loops, on which wider vectors only lengthen the code.
     NOTHING = enum.auto()  # Only the time to compile counts.
 
@@ -29,18 +30,14 @@ def usable_cores() -> int:
 _ALWAYS = {"xla_llvm_disable_expensive_passes": True, "xla_cpu_prefer_vector_width": 512}
 # Parts are compiled side by side. Each one beyond the cores only adds its overhead.
 _PARTS = {"xla_cpu_parallel_codegen_split_count": min(usable_cores(), 8)}
+_LIGHT = _ALWAYS | _PARTS | {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 # `reductions` says why.
 _PRODUCTS_ONLY = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 _OPTIONS: dict[Work, dict[str, Any]] = {
     Work.LONG_LOOPS: _ALWAYS,
     Work.SHORT_LOOPS: _ALWAYS | {"xla_cpu_use_fusion_emitters": False},
-    Work.SMALL_ARRAYS: {
-        "xla_llvm_disable_expensive_passes": True,
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_backend_optimization_level": 1,
-        "xla_cpu_prefer_vector_width": 128,
-    }
-    | _PARTS,
+    Work.PATHS: _LIGHT | {"xla_cpu_prefer_vector_width": 256},
+    Work.SMALL_ARRAYS: _LIGHT | {"xla_cpu_prefer_vector_width": 128},
     Work.NOTHING: {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False} | _PARTS,
 }
 

@@ -47,6 +47,11 @@ def run_key(root: Key, run: Array) -> Key:
     return root ^ (run.astype(jnp.uint32) * np.array([1, 0], np.uint32))
 
 
+def run_of(key: Key, root: Key) -> UInt32[Array, ""]:
+    """The number of the run that has this key."""
+    return key[0] ^ root[0]
+
+
 def key_for(key: Key, use: Use, step: Any = 0) -> Key:
     """The key of one use at one step of a run."""
     return key ^ (((jnp.asarray(step).astype(jnp.uint32) << 4) | int(use)) * np.array([0, 1], np.uint32))

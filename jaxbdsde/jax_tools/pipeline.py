@@ -65,9 +65,10 @@ def _compiled(
     shapes = [[jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]]
     with ThreadPoolExecutor(len(works)) as pool, _no_collections():
         pending = []
-        for number, work in enumerate(works):
+        # Asking which options XLA has would later wait for a core.
+        for number, options in enumerate([options_for(work) for work in works]):
             traced = jax.jit(functools.partial(flat, number)).trace(*shapes)
-            pending.append(pool.submit(traced.lower().compile, compiler_options=options_for(work)))
+            pending.append(pool.submit(traced.lower().compile, compiler_options=options))
             shapes.append(traced.out_info)
         return [future.result() for future in pending], structures[-1]
 

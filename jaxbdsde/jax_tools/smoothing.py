@@ -5,7 +5,6 @@ its argument. So the result is close to the mean of the function under noise, at
 """
 
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -70,9 +69,8 @@ def _rounded(operation: Operation, values: list[Any], argument: Array, blur: Blu
     side, moved = _SIDES.get(operation.name, 1), argument + blur.shift
     if operation.name.startswith("reduce"):
         axes = operation.equation.params["axes"]
-        # The largest of many lies far in their tails, which fall off faster than the logistic's.
-        slope = 1.3 + math.log(math.prod(argument.shape[i] for i in axes)) / 4
-        rate = side * slope * lax.rsqrt(jnp.mean(blur.width**2))
+        # It is a race of the two largest, each of which has this error.
+        rate = side * _LOGISTIC * lax.rsqrt(2 * jnp.mean(blur.width**2))
         top = lax.stop_gradient(jnp.max(rate * moved, axes, keepdims=True))
         return (jnp.log(jnp.sum(jnp.exp(rate * moved - top), axes)) + top.squeeze(axes)) / rate
     rate = side * _LOGISTIC / blur.width

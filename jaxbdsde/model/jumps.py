@@ -63,9 +63,14 @@ def jumping(equation: Equation) -> list[str]:
     return [name for name, fn in equation.functions.items() if may_jump(fn, "x")]
 
 
+def may_bend(fn: Traced, arguments: str) -> bool:
+    """Likewise, whether it may have a jump or a kink in these."""
+    return any(_can_jump(e) or e.primitive.name in _KINKS for e in _moved(fn, _only(fn, arguments)))
+
+
 def may_have_corners(fn: Traced) -> bool:
     """Likewise, whether the zero set of a function of x may have corners."""
-    return any(_can_jump(e) or e.primitive.name in _KINKS for e in _moved(fn, _only(fn, "x")))
+    return may_bend(fn, "x")
 
 
 def _only(fn: Traced, arguments: str) -> list[bool]:

@@ -66,8 +66,13 @@ def rounding(steps: int, size: Array) -> Array:
     return np.finfo(size.dtype).eps * (8 + steps**0.5) * size
 
 
-def unknown_of_w(nodes: Node, response: Float[Array, "nodes k l"]) -> Value:
-    """The gap that stands for what W does within a step. It matters as far as y0's derivative in dW varies."""
+def unknown_of_w(nodes: Node, means: Any, y0: Value, unit: Array) -> Value:
+    """The gap that stands for what W does within a step. It matters as far as y0's derivative in dW varies.
+
+    That derivative is the mean of Gamma g. The `means` by node tell how far off the fit's y was that g read.
+    """
+    weights = jnp.maximum(means.weight, 1e-30)[:, None, None]
+    response = (means.response + means.loudness / weights * (y0 - means.level)[..., None]) / unit
     lengths = jnp.where(nodes.used[1:], jnp.minimum(nodes.h[1:], nodes.h[:-1]), 0) / 2
     share = _BRIDGE if response.shape[2] == 1 else _AREAS
     return as_gap(2 * jnp.sqrt(share * lengths @ jnp.sum(jnp.diff(response, axis=0) ** 2, 2)))

@@ -62,7 +62,9 @@ class ByNode(NamedTuple):
 
     change: Float[Array, "nodes k"]  # What the driver and the noise add to Y, under X's own law.
     inside: Float[Array, " nodes"]  # Likewise, the chance of not having left by the next node.
-    response: Float[Array, "nodes k l"]  # The derivative of y0 in dW.
+    response: Float[Array, "nodes k l"]  # Gamma g.
+    loudness: Float[Array, "nodes k l"]  # The diagonal of Gamma g_y.
+    level: Float[Array, "nodes k"]  # R so far, with the fit for what is to come.
     weight: Float[Array, " nodes"]  # The size of Gamma.
     failed: Float[Array, "nodes 2"]  # Not finite, if any X has become so; and likewise any R.
 
@@ -184,14 +186,15 @@ def _advance(
     node, s, x, gamma = stop.node, equation.shapes, path.x, path.gamma
     y, z = step.y_and_z(equation, node.t, x, step.read_fit(fit, x))
     control, moves, added = step.Control(), None, jnp.zeros_like(y)
-    r, response = added, np.zeros((s.k, s.l), x.dtype)
+    r, (response, loudness), level = added, np.zeros((2, s.k, s.l), x.dtype), added
     if equation.reacts:
         # The fit is v at the start of its own piece. This takes it to the end of ours.
         f, g, f_y, g_y = step.rates(equation, node.t, x, y, z)
         change, slope = stop.ahead * f, stop.ahead * f_y
         if s.l:
             change, slope = change + dot(g, stop.ahead_dw), slope + dot(g_y, stop.ahead_dw)
-            response = dot(gamma[:, None], (g - dot(g_y.swapaxes(1, 2), change - dot(g, node.dw))).T)
+            response, level = dot(gamma[:, None], g.T), dot(gamma, y)
+            loudness = total(gamma[..., None] * g_y.swapaxes(0, 1), 1)
         y, z = y - change, z - dot(slope[:, None], z.T)
         if equation.reads_z:
             control = step.control_at(equation, node.t, x, y, z)
@@ -229,5 +232,7 @@ def _advance(
         path.score + stop.window * root * xi,
     )
     of_law = (jnp.where(for_law & live, a, 0) for a in (path.survival * r, survival))
-    others = (jnp.where(for_y0 & live, a, 0) for a in (response, total(jnp.abs(path.gamma).ravel()) / s.k))
-    return after, packed(ByNode(*of_law, *others, 0 * jnp.stack([total(end.x), total(after.total)])), x.dtype)
+    weight = total(jnp.abs(path.gamma).ravel()) / s.k
+    of_y0 = [jnp.where(for_y0 & live, a, 0) for a in (response, loudness, level, weight)]
+    of_y0[2] += jnp.where(for_y0, path.total, 0)
+    return after, packed(ByNode(*of_law, *of_y0, 0 * jnp.stack([total(end.x), total(after.total)])), x.dtype)

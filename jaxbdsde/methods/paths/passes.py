@@ -79,4 +79,4 @@ def sums_of(
         zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), block.eval_shape(index))
         return jax.lax.cond(index[0] < jnp.maximum(count, last), block, lambda _: zeros, index)
 
-    return sample.sum(unless_empty if loop.padded and loop.branches and sample.blocks > 1 else block, sample.index())  # type: ignore[no-any-return]
+    return sample.sum(unless_empty if loop.branches and not task.differentiating else block, sample.index())  # type: ignore[no-any-return]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxbdsde.jax_tools import draws
 from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.jax_tools.packing import unpacked
 from jaxbdsde.jax_tools.sample import Sample
@@ -20,6 +21,7 @@ from jaxbdsde.methods.paths.newton import stops_of
 from jaxbdsde.methods.paths.passes import Pass, Starts, in_one_loop, stacks, sums_of
 from jaxbdsde.methods.paths.sketch import is_sketched, mean_of_sketches
 from jaxbdsde.methods.paths.time_grid import Loop, both_grids, nodes_of, resampled, staggered_breaks
+from jaxbdsde.model.jumps import may_bend
 from jaxbdsde.model.status import merge
 from jaxbdsde.scheme.events import Events
 from jaxbdsde.scheme.time_grid import TimeGrid, first_grid
@@ -34,6 +36,7 @@ class Guide(NamedTuple):
     starts: Starts
     passes: list[Pass]
     events: Events | None
+    key: Array  # That of run 0.
 
 
 class Found(NamedTuple):
@@ -59,26 +62,28 @@ def guide_of(task: Task, basis: Any, check: bool, events: Events | None, key: Ar
     law = [paths, paths + sizes.law_paths(equation, paths)] if equation.reads_z else [0, paths]
     passes = [
         Pass(stops[0], np.array([paths, *law, 0], np.uint32)),
-        Pass(stops[1], np.array([sizes.check_paths(equation, basis, paths), 0, 0, 1], np.uint32)),
+        Pass(stops[1], np.array([paths, 0, 0, 1], np.uint32)),
     ]
     whole = stop_gradient(unpacked(sweep))
-    return Guide(sweep, Starts.of(task.region.center[:, None], whole.y[0, :, None], whole), passes, events)
+    return Guide(sweep, Starts.of(task.region.center[:, None], whole.y[0, :, None], whole), passes, events, key)
 
 
-def one_run(task: Task, basis: Any, check: bool, guide: Guide, key: Array) -> Found:
+def one_run(task: Task, check: bool, guide: Guide, key: Array) -> Found:
     equation, paths, second, sketches = task.equation, task.sample.size, None, None
     block = task.sample.block * (1 if task.on_cpu else 2)
     sample = task.sample.resized(paths + sizes.law_paths(equation, paths), block)
     loop = Loop(guide.events is not None or stacks(task, check), task.on_cpu)
     sums = functools.partial(sums_of, task, sample, loop, guide.sweep, guide.starts, key)
+    # Every other run takes the second grid too.
+    other = guide.passes[1]._replace(numbers=guide.passes[1].numbers * (1 - draws.run_of(key, guide.key) % 2))
     if stacks(task, check):
-        first, second = in_one_loop(sums, guide.passes)
+        first, second = in_one_loop(sums, [guide.passes[0], other])
     else:
         first = sums(guide.passes[0])
         if check:  # Apart, it is dropped unless the error is read.
-            plain, rest = stop_gradient((task, (guide.sweep, guide.starts, key, guide.passes[1])))
+            plain, rest = stop_gradient((task, (guide.sweep, guide.starts, key, other)))
             plain = dataclasses.replace(plain, differentiating=False)
-            second = sums_of(plain, sample.resized(sizes.check_paths(equation, basis, paths)), loop, *rest)
+            second = sums_of(plain, sample.resized(paths), loop, *rest)
     if is_sketched(equation):
         sketches = mean_of_sketches(task, unpacked(guide.sweep).kappa, key, guide.starts.y[:, 0])
     return Found(first, second, sketches, jnp.ones_like(task.h))
@@ -127,20 +132,24 @@ def pooled(task: Task, basis: Any, guide: Guide, found: Found) -> Run:
 def _error(
     task: Task, guide: Guide, fit_nodes: Any, mean: estimate.Mean, second: estimate.Sums, known: Any
 ) -> ErrorEstimate:
-    """The gap between the two grids holds sampling errors too."""
+    """Of the square of the gap between the two grids, what sampling would give is left out."""
     equation, sweep, unit = task.equation, unpacked(guide.sweep), guide.starts.unit
-    other, nodes = estimate.mean_of(second.moments, known), unpacked(guide.passes[1].stops).node
-    by_node = unpacked(jax.tree.map(lambda a: a.mean(0) / second.moments[0, 0, 0, 0, 0], second.by_node))
+    second, nodes = jax.tree.map(lambda a: a.sum(0), second), unpacked(guide.passes[1].stops).node
+    other = estimate.mean_of(second.moments[None], jnp.mean(known, 0) if jnp.ndim(known) else known)
+    by_node = unpacked(jax.tree.map(lambda a: a / second.moments[0, 0, 0, 0], second.by_node))
     offset, y0 = mean.value.mean(0)[0], jnp.abs(sweep.y[0]).max()
-    gaps, rest = [offset - other.value.mean(0)[0]], estimate.rounding(task.steps, y0) + 0 * offset
+    noise = mean.stderr[0] ** 2 / len(mean.value) + other.stderr[0] ** 2
+    gap = jnp.sqrt(jnp.maximum((offset - other.value[0, 0]) ** 2 - noise, 0))
+    gaps, rest = [gap], estimate.rounding(task.steps, y0) + 0 * offset
     if equation.shapes.l:
-        gaps.append(estimate.unknown_of_w(nodes, by_node.response / unit))
+        gaps.append(estimate.unknown_of_w(nodes, by_node, sweep.y[0] + unit * offset, unit))
     if equation.reads_z or equation.reads("driver", "y") or equation.reads("noise", "y"):
         # Of the variance of R, the part that grows with the step is no error of the fit.
         misfit = unit * jnp.sqrt(jnp.maximum(2 * mean.spread[0] - other.spread[0], 0))
         nearest = jnp.argmin(jnp.where(nodes.used, jnp.abs(nodes.t - fit_nodes.t[:, None]), jnp.inf), 1)
         curved = estimate.second_order(equation, fit_nodes, sweep.probes, by_node.weight[nearest], misfit, unit * offset)
-        rest += 2 * curved  # It is itself a rough estimate.
+        # It is itself a rough estimate. A kink lies where the fit is worst, which the probes do not know.
+        rest += (4 if any(may_bend(fn, "yz") for fn in equation.functions.values()) else 2) * curved
     size = y0 + jnp.abs(sweep.z[0]).max() * jnp.sqrt(equation.horizon)
     error = ErrorEstimate(unit * jnp.stack(gaps), rest, size)
     return error if guide.events is None else with_gap(error, guide.events.missed * size)

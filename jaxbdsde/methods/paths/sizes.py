@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from jaxbdsde.jax_tools.smoothing import kink_shapes
 from jaxbdsde.methods.base import Footprint, Task
 from jaxbdsde.model.equation import Equation
 from jaxbdsde.regression.adaptive import Adaptive
@@ -31,7 +32,7 @@ def default_paths(equation: Equation, basis: Any, context: BasisContext) -> int:
         return 2 * least
     paths = 512 if cost > _COSTLY else 1024
     wide = 0 if context.on_cpu or context.batched else _ACCELERATOR_WORK / RUNS / cost
-    return 2 ** math.ceil(math.log2(max(paths, least, wide / 1.4)))
+    return 2 ** math.ceil(math.log2(max(paths, least / 2, wide / 1.4)))
 
 
 def most_rounds(task: Task, basis: Any) -> int:
@@ -47,7 +48,7 @@ def goal(equation: Equation) -> float:
 
 def fit_paths(equation: Equation, basis: Any, paths: int) -> int:
     """They grow with those of the pass, so that z0 converges."""
-    return min(paths, max(_least(equation, basis), 32 * round(math.sqrt(paths) / 2)))
+    return min(2 * paths, max(_least(equation, basis), 32 * round(math.sqrt(paths) / 2)))
 
 
 def fit_steps(equation: Equation, basis: Any, steps: int) -> int:
@@ -61,11 +62,6 @@ def law_paths(equation: Equation, paths: int) -> int:
     return -(-paths // (4 if equation.geometry.parts else 8)) if equation.reads_z else 0
 
 
-def check_paths(equation: Equation, basis: Any, paths: int) -> int:
-    """Those on the second grid. Half of a CPU's block would take as long as all of it."""
-    return paths if paths <= block(equation, basis) else -(-paths // 2)
-
-
 def window(paths: int) -> float:
     """The share of the horizon over which dB counts for z0. Its bias grows with it, and its variance falls."""
     return 1.5 * paths**-0.25
@@ -73,7 +69,7 @@ def window(paths: int) -> float:
 
 def block(equation: Equation, basis: Any) -> int:
     """A power of two, and room for the `law_paths`."""
-    return 320 if _cost(equation, basis) > _COSTLY else 1280
+    return 640 if _cost(equation, basis) > _COSTLY else 1280
 
 
 def footprint(equation: Equation, basis: Any, steps: int, paths: int | None) -> Footprint:
@@ -89,8 +85,8 @@ def footprint(equation: Equation, basis: Any, steps: int, paths: int | None) -> 
 
 
 def _least(equation: Equation, basis: Any) -> int:
-    """For a fit. At a boundary, the default basis has twice its functions."""
-    twice = isinstance(basis, Adaptive) and bool(equation.geometry.parts)
+    """For a fit. At a boundary the default basis has twice its functions, and next to a kink few points lie."""
+    twice = isinstance(basis, Adaptive) and bool(equation.geometry.parts or kink_shapes(equation.functions["terminal"]))
     return 512 * -(-_PATHS_PER_FUNCTION * basis.size(equation.shapes.d) * (1 + twice) // 512)
 
 

@@ -17,7 +17,7 @@ class PathsSolver(Method):
     """What `BridgeMilstein` becomes on any basis but `Splines`."""
 
     name: ClassVar[str] = "bridge-milstein"
-    work: ClassVar[Work] = Work.SHORT_LOOPS
+    work: ClassVar[Work] = Work.PATHS
 
     basis: Any
     check: bool = eqx.field(static=True)
@@ -49,7 +49,7 @@ class PathsSolver(Method):
     def run(self, task: Task, shared: Any, key: Array) -> Any:
         if self.field:
             return region.one_run(task, self.basis, self.check, shared, key)
-        return point.one_run(task, self.basis, self.check, shared, key)
+        return point.one_run(task, self.check, shared, key)
 
     def most_rounds(self, task: Task) -> int:
         return 1 if self.field else sizes.most_rounds(task, self.basis)
