@@ -60,7 +60,7 @@ def _reduction(pair: Callable[..., Array], whole: Callable[..., Array]) -> Calla
 
 def _product_by_logarithms(factors: Float[Array, " n"], axis: int) -> Array:
     """For factors that are not negative. The derivative of `jnp.prod` is a slow tree of slices."""
-    return jnp.exp(jnp.sum(jnp.log(factors + np.finfo(factors.dtype).tiny ** 0.5), axis))
+    return jnp.exp(jnp.sum(jnp.log(jnp.maximum(factors, np.finfo(factors.dtype).tiny ** 0.5)), axis))
 
 
 total = _reduction(jax.lax.add, jnp.sum)

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxbdsde.jax_tools import sines
 from jaxbdsde.jax_tools.products import labels_of
 from jaxbdsde.jax_tools.programs import Operation, flattened
 from jaxbdsde.jax_tools.reductions import by_product
@@ -60,6 +61,8 @@ def _mapped(closed: Any, inputs: Any, count: int) -> list[Array]:
 def _by_rule(operation: Operation, values: Any, count: int) -> Array | None:
     """None if there is no rule."""
     name, params, shape = operation.name, operation.equation.params, operation.equation.outvars[0].aval.shape
+    if name in ("sin", "cos") and operation.equation.outvars[0].aval.dtype == np.float32:
+        return getattr(sines, name)(values[0].value)  # type: ignore[no-any-return]
     if name in _ELEMENTWISE:
         stay = name not in _TAKE_NO_SCALAR
         return operation(*(a if stay and _is_scalar(a) else _spread(a, shape, count) for a in values))[0]
@@ -111,6 +114,8 @@ def _product(a: Any, b: Any, params: Any, count: int) -> Array | None:
         return None
     shared, summed = [i for i in kept if i in left and i in right], [i for i in left if i not in kept]
     if not isinstance(a, _Mapped) and not shared:  # One product of matrices for all the paths.
+        if first.ndim == 2 and left[0] in summed:  # A CPU's faster library takes no transposed factor.
+            first, left = lax.transpose(first, (1, 0)), left[::-1]
         numbers = tuple(map(left.index, summed)), tuple(map(right.index, summed))
         value = lax.dot_general(first, second, (numbers, ((), ())), params["precision"])
         order = [i for i in left + right if i not in summed]

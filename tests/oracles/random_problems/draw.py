@@ -16,6 +16,7 @@ class Known(NamedTuple):
     steps: int
     y0: np.ndarray
     dw: np.ndarray | None = None
+    z0: np.ndarray | None = None
 
 
 class Schedule(NamedTuple):
