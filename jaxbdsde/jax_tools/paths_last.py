@@ -94,10 +94,16 @@ def _by_rule(operation: Operation, values: Any, count: int) -> Array | None:
 
 def _by_vmap(operation: Operation, values: Any) -> list[Array]:
     axes = tuple(-1 if isinstance(a, _Mapped) else None for a in values)
-    if operation.name == "cond" and axes[0] is None and operation.equation.params.get("branches_platforms") is None:
+    if (
+        operation.name == "cond"
+        and axes[0] is None
+        and operation.equation.params.get("branches_platforms") is None
+    ):
 
         def branch(closed: Any) -> Any:
-            return _mapped(closed, values[1:], next(a.value.shape[-1] for a in values if isinstance(a, _Mapped)))
+            return _mapped(
+                closed, values[1:], next(a.value.shape[-1] for a in values if isinstance(a, _Mapped))
+            )
 
         branches = [functools.partial(branch, closed) for closed in operation.equation.params["branches"]]
         return lax.switch(values[0], branches)

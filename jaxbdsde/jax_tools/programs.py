@@ -77,7 +77,12 @@ def flattened(jaxpr: Any, opens: Callable[[Any], Any] = lambda equation: None) -
     def outputs_of(equation: Any, inputs: list[int]) -> list[int]:
         """Those of the same operation on the same inputs, if there has been one."""
         try:
-            name = equation.primitive, *inputs, *equation.params.items(), bool(equation.effects) and len(operations) + 1
+            name = (
+                equation.primitive,
+                *inputs,
+                *equation.params.items(),
+                bool(equation.effects) and len(operations) + 1,
+            )
             found = known.get(name)
         except TypeError:  # A parameter has no hash.
             name, found = None, None

@@ -26,18 +26,27 @@ def scrambles(key: draws.Key, count: int) -> tuple[UInt32[Array, " count"], UInt
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
-def normals(words: Any, index: UInt32[Array, " n"], points: int, aligned: bool, dtype: Any) -> Float[Array, "count n"]:
+def normals(
+    words: Any, index: UInt32[Array, " n"], points: int, aligned: bool, dtype: Any
+) -> Float[Array, "count n"]:
     """These out of so many `points`, with one coordinate for each of the `scrambles`.
 
     If they are `aligned`, the indices are consecutive, and start at a multiple of their number, a power of two.
     """
     first, second = (word[:, None] for word in words)
     low = (len(index) - 1).bit_length() * aligned
-    table, digits = directions(len(first), max((points - 1).bit_length(), low, 1)), np.zeros((1, 1), np.uint32)
+    table, digits = (
+        directions(len(first), max((points - 1).bit_length(), low, 1)),
+        np.zeros((1, 1), np.uint32),
+    )
     for column in table[:low, :, None]:
         digits = np.concatenate(np.broadcast_arrays(digits, digits ^ column), 1)
-    chosen = (index[:1] if aligned else index) >> np.arange(low, len(table), dtype=np.uint32)[:, None, None] & 1
-    digits = lax.reduce_xor(chosen * table[low:, :, None], (0,)) ^ digits  # The leading one is the lowest bit.
+    chosen = (index[:1] if aligned else index) >> np.arange(low, len(table), dtype=np.uint32)[
+        :, None, None
+    ] & 1
+    digits = (
+        lax.reduce_xor(chosen * table[low:, :, None], (0,)) ^ digits
+    )  # The leading one is the lowest bit.
     # Products and sums carry only upward. Each step can be undone, so the result is uniform.
     digits = ((digits ^ digits * np.uint32(0x3D20ADEA)) + first) * (second | np.uint32(1))
     for factor in 0x05526C56, 0x53A22864:

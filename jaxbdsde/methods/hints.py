@@ -49,7 +49,10 @@ class EquationHints(FeatureHints):
         spreads = geometry.spreads(x, equation.sigma(self.t, x) * root)
         slopes = _SURVIVAL_SLOPE * np.array([1, 3], x.dtype)
         rises = [
-            _rise(part.level(x)[:, None] * (slopes / spread[:, None]) + jnp.where(part.present(), 0, 20).reshape(-1, 1))
+            _rise(
+                part.level(x)[:, None] * (slopes / spread[:, None])
+                + jnp.where(part.present(), 0, 20).reshape(-1, 1)
+            )
             for part, spread in zip(geometry.parts, spreads, strict=True)
         ]
         if len(rises) == 2 and rises[0].shape == rises[1].shape:  # As the two sides of a box are.

@@ -227,7 +227,13 @@ def _found_indices(
     first *= jax.lax.rsqrt(jnp.sum(first**2) + 1e-30)
     second -= jnp.sum(first * second) * first
     second *= jax.lax.rsqrt(jnp.sum(second**2) + 1e-30)
-    return _Indices(mean, scale, jnp.concatenate([first[None], second[None], slope * unit]), _Forms(diagonals, matrix, full, before.forms.skips), hints)
+    return _Indices(
+        mean,
+        scale,
+        jnp.concatenate([first[None], second[None], slope * unit]),
+        _Forms(diagonals, matrix, full, before.forms.skips),
+        hints,
+    )
 
 
 def _least_squares(

@@ -81,7 +81,9 @@ def _at_once(plan: Plan, runs: int, finish: Finish | None, inputs: tuple[Method,
     return _compiled(plan, runs, finish, *inputs, np.int32(0))
 
 
-def _sampled_stage(plan: Plan, runs: int, finish: Finish | None, number: int, inputs: Any, *earlier: Any) -> Any:
+def _sampled_stage(
+    plan: Plan, runs: int, finish: Finish | None, number: int, inputs: Any, *earlier: Any
+) -> Any:
     method, task, key = inputs
     with jax.default_matmul_precision("highest"):
         if number == 0:
@@ -111,7 +113,9 @@ def _shared(plan: Plan, method: Method, task: Task, key: Array) -> Any:
 
 
 @tuned_jit(lambda plan, count, method, *_: method.work, static_argnums=(0, 1))
-def _some_runs(plan: Plan, count: int, method: Method, task: Task, key: Array, first: Array, shared: Any) -> Any:
+def _some_runs(
+    plan: Plan, count: int, method: Method, task: Task, key: Array, first: Array, shared: Any
+) -> Any:
     def runs(method: Method, task: Task, key: Array, first: Array, shared: Any) -> Any:
         shared = shared if method.shares_a_fit else method.share(task, _root(key))
         return _runs(plan, count, method, task, key, first, shared)
@@ -199,7 +203,11 @@ def _runs(plan: Plan, count: int, method: Method, task: Task, key: Array, first:
 
     def add(state: Any) -> Any:
         runs = jax.tree.map(jnp.add, state[0], one_round(first + count * state[1], shared))
-        return runs, state[1] + 1, (state[1] + 1 < most) & ~method.is_enough(*stop_gradient((task, shared, runs)))
+        return (
+            runs,
+            state[1] + 1,
+            (state[1] + 1 < most) & ~method.is_enough(*stop_gradient((task, shared, runs))),
+        )
 
     zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(one_round, first, shared))
     start = zeros, np.int32(0), np.True_
@@ -210,7 +218,9 @@ def _runs(plan: Plan, count: int, method: Method, task: Task, key: Array, first:
     return jax.lax.scan(step, start, length=most)[0][0]
 
 
-def _one_round(plan: Plan, count: int, method: Method, task: Task, key: Array, first: Array, shared: Any) -> Any:
+def _one_round(
+    plan: Plan, count: int, method: Method, task: Task, key: Array, first: Array, shared: Any
+) -> Any:
     """Runs `first` to `first + count - 1`, as one device sees to its part of them and gathers the rest.
 
     Each has its own key, whichever device or batch it falls in.

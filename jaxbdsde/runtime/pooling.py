@@ -74,7 +74,7 @@ class Summary:
         estimate = jax.tree.map(lambda a: a.mean(0) if len(a) > 1 else a[0], stop_gradient(runs.estimate))
         answer = estimate.size if self.field else answer
         sampling, bias = self._sampling(runs, result), error_from(estimate.gaps, self.field)
-        error = jnp.hypot(jnp.hypot(sampling, bias), estimate.rest) if self.sampled else bias + estimate.rest
+        error = (jnp.hypot(sampling, bias) if self.sampled else bias) + estimate.rest
         error = jnp.where(status.ok, jnp.nan_to_num(error, nan=jnp.inf, posinf=jnp.inf), jnp.nan)
         # An answer that is zero by symmetry is no cause for a warning.
         large = error.max() > LARGE_ERROR * jnp.maximum(answer, NEARLY_ZERO * estimate.size)

@@ -98,9 +98,13 @@ def exit_hedge(equation: Equation, t: Array, h: Array, x: Point, xi: Array, z: F
     spreads = geometry.spreads(x, sigma)
     across = jax.linearize(lambda x: [part.level(x) for part in geometry.parts], x)[1]
     added = []
-    for a, spread, move in zip(geometry.depths(x, spreads), spreads, across(sigma_times(sigma, xi)), strict=True):
+    for a, spread, move in zip(
+        geometry.depths(x, spreads), spreads, across(sigma_times(sigma, xi)), strict=True
+    ):
         end = a + move * (inverse := 1 / spread)
-        added.append(-end * inverse * jnp.exp(-2 * jnp.clip(a * end, 0, _OUT_OF_REACH)) * (a * end < _OUT_OF_REACH))
+        added.append(
+            -end * inverse * jnp.exp(-2 * jnp.clip(a * end, 0, _OUT_OF_REACH)) * (a * end < _OUT_OF_REACH)
+        )
 
     def of_component(z: Array) -> Array:
         return sum(map(dot, across(sigma_times(sigma, z)), added)) * jnp.sqrt(h)  # type: ignore[no-any-return]

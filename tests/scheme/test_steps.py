@@ -14,7 +14,7 @@ from jaxbdsde.model.equation import equation_of
 from jaxbdsde.scheme.bridge import killed_step
 from jaxbdsde.scheme.euler import weak_taylor_step
 from jaxbdsde.scheme.exponential import GAMMA, Matrices
-from jaxbdsde.scheme.milstein import directional_step, jacobian_expansion
+from jaxbdsde.scheme.milstein import expansion_in_y, jacobian_expansion
 from tests.common import heat
 
 
@@ -57,5 +57,13 @@ def test_both_forms_of_milsteins_increment_follow_a_geometric_brownian_motion(fl
     point = linear, 0.0, jnp.asarray(h), dw, np.zeros(1), np.ones(1), np.zeros((1, 1))
     exact = np.exp(-1.32 * h + 0.8 * dw[0])
     # Euler's step is 4e-5 off.
-    assert directional_step(*point, None)[0] == pytest.approx(exact, abs=1e-6)
+    rates = (
+        -np.ones(2),
+        np.full((2, 1), 0.8),
+        -np.eye(2),
+        0.8 * np.eye(2)[..., None],
+    )  # Two such, as a system.
+    _, increment, growth = expansion_in_y(jnp.asarray(h), dw, *rates)
+    np.testing.assert_allclose(1 + increment, exact, atol=1e-6)
+    np.testing.assert_allclose(growth, (exact - 1) * np.eye(2), atol=1e-6)
     assert 1 + jacobian_expansion(*point).increment[0] == pytest.approx(exact, abs=1e-12)

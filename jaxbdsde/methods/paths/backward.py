@@ -46,7 +46,9 @@ class Sweep(NamedTuple):
     fits: Any
     y: Float[Array, "nodes k"]
     z: Float[Array, "nodes k m"]
-    bend: Float[Array, "nodes k *m"]  # Half of the mean second derivatives of v in B, or of their diagonal's mean.
+    bend: Float[
+        Array, "nodes k *m"
+    ]  # Half of the mean second derivatives of v in B, or of their diagonal's mean.
     energy: Float[Array, " nodes"] | None
     kappa: Float[Array, "nodes m"] | None
     broken: Bool[Array, " nodes"]
@@ -94,7 +96,9 @@ def _sweep(
     paths = design_paths(task, loop, nodes, guide, draws.key_for(key, draws.Use.PATHS))
     words = draws.path_words(draws.key_for(key, draws.Use.FIRST_STEP), sample.index() // 2)
     terminal = stop_gradient(equation.functions["terminal"])
-    ends = each_path(lambda x: smoothed(terminal, x, None)[1], paths.final[0]) if kink_shapes(terminal) else []
+    ends = (
+        each_path(lambda x: smoothed(terminal, x, None)[1], paths.final[0]) if kink_shapes(terminal) else []
+    )
 
     def back(node: Node, x: Array, carry: tuple[Any, list[Blur]]) -> tuple[Any, Any]:
         later, at = restored(carry[0], equation), x
@@ -136,7 +140,9 @@ def _target(equation: Equation, node: Node, later: Fit, slows: bool, x: Point, w
 
     def one_way(xi: Array) -> tuple[Value, Array]:
         def moved(x: Point) -> KilledStep:
-            return killed_step(equation, node.centre, span, x, xi, step.steered(equation, node, x, control)[0])  # type: ignore[no-any-return]
+            return killed_step(
+                equation, node.centre, span, x, xi, step.steered(equation, node, x, control)[0]
+            )  # type: ignore[no-any-return]
 
         end, pull_back = jax.vjp(moved, x)
         value, gradient = read(end.x)

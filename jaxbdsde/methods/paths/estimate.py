@@ -11,6 +11,7 @@ from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.jax_tools.fusion import dot
 from jaxbdsde.jax_tools.paths_last import each_path
 from jaxbdsde.methods.gaps import as_gap
+from jaxbdsde.methods.paths.newton import Stop
 from jaxbdsde.methods.paths.time_grid import Node
 from jaxbdsde.model.equation import Equation, Slope, Value
 
@@ -25,6 +26,7 @@ class Sums(NamedTuple):
 
     moments: Float[Array, "starts k columns columns"]
     scores: Float[Array, "k columns m"]  # Of each column times the weighted sum of dB.
+    lag: Slope
     by_node: Any  # A `ByNode`, packed.
 
 
@@ -50,15 +52,24 @@ def mean_of(moments: Float[Array, "runs starts k columns columns"], known: Any =
     return Mean(means[..., 0], stderr, jnp.maximum(spread, 0))
 
 
-def slope_correction(sums: Sums, spread: Value, score_variance: Array) -> Slope:
+def slope_correction(sums: Sums, stops: Stop) -> Slope:
     """The covariance of R with dB is the error of the fit's z. It is for the stacked sums of all the runs.
 
-    The share of it that is noise is left out, as James and Stein would have it.
+    It counts by the share of it that is neither noise nor lag, as James and Stein would have it.
     """
-    (count, total, martingale), scores = sums.moments.sum(0)[0, :, 0, :3].T, sums.scores.sum(0)
-    found = (scores[:, 1] - scores[:, 2] - ((total - martingale) / count)[:, None] * scores[:, 0]) / count[0]
-    noise = spread * score_variance * found.shape[1] / count
-    return found * stop_gradient(1 - noise / jnp.maximum(jnp.sum(found**2, 1), noise + 1e-30))[:, None]
+    count, scores, (runs, *_, m) = sums.moments[0, 0, 0, 0, 0], sums.scores, sums.scores.shape
+    means = sums.moments[:, 0, :, :3, :3] / count
+    mean, lag = means[..., 0, 1] - means[..., 0, 2], sums.lag.mean(0) / count
+    each = (scores[:, :, 1] - scores[:, :, 2] - mean[..., None] * scores[:, :, 0]) / count
+    found = each.mean(0) - lag
+    if runs > 1:
+        noise = jnp.sum(each.var(0, ddof=1), 1) / runs
+    else:
+        variance = (means[..., 1, 1] - 2 * means[..., 1, 2] + means[..., 2, 2] - mean**2)[0]
+        noise = jnp.maximum(variance, 0) * (stops.window**2 @ stops.node.span) * m / count
+    # Chance alone gives a squared length of one, give or take sqrt(2 / m), in units of the noise.
+    doubt = noise * (1 + (2 / m) ** 0.5) + jnp.sum(lag**2, 1)
+    return found * stop_gradient(1 - doubt / jnp.maximum(jnp.sum(found**2, 1), doubt + 1e-30))[:, None]
 
 
 def rounding(steps: int, size: Array) -> Array:
@@ -79,7 +90,12 @@ def unknown_of_w(nodes: Node, means: Any, y0: Value, unit: Array) -> Value:
 
 
 def second_order(
-    equation: Equation, nodes: Node, probes: Any, weights: Float[Array, " nodes"], misfit: Value, offset: Value
+    equation: Equation,
+    nodes: Node,
+    probes: Any,
+    weights: Float[Array, " nodes"],
+    misfit: Value,
+    offset: Value,
 ) -> Value:
     """What the curvature of f and g makes of the fit's errors, which Newton's step leaves.
 

@@ -51,7 +51,11 @@ class MidpointFits(FittedField):
     def on_grid(self, task: Task, n: Array, x: Point, key: Array) -> Value:
         """A mean over half a step. Steps +xi and -xi are exact for a plane."""
         piece, pairs = self._piece(n), _PAIRS_PER_QUERY * min(len(x), 4)
-        h, member, key = self.lengths[piece] / 2, jnp.arange(pairs, dtype=jnp.uint32), draws.key_for(key, draws.Use.FIELD)
+        h, member, key = (
+            self.lengths[piece] / 2,
+            jnp.arange(pairs, dtype=jnp.uint32),
+            draws.key_for(key, draws.Use.FIELD),
+        )
         xi = draws.lattice(key, jnp.zeros_like(member), member, pairs, task.equation.shapes.m, x.dtype)
         step = functools.partial(killed_step, task.equation, self.middles[piece] - h / 2, h, x)
         ends = jax.vmap(step)(jnp.concatenate([xi, -xi]))

@@ -36,7 +36,9 @@ def design_paths(task: Task, loop: Loop, nodes: Node, guide: Any, key: Array) ->
     waits = task.region.start_steps(draws.key_for(key, draws.Use.START_STEPS), index, levels)
     words, signs = draws.path_words(key, index // 2), 1 - 2 * (index % 2).astype(dtype)
 
-    def advance(node: Node, fit: Any, state: tuple[Point, Array], words: Any, sign: Array, wait: Array) -> Any:
+    def advance(
+        node: Node, fit: Any, state: tuple[Point, Array], words: Any, sign: Array, wait: Array
+    ) -> Any:
         (x, energy), start, control = state, state[0], Control()
         if equation.reads_z:
             control = control_at(equation, node.t, x, *y_and_z(equation, node.t, x, read_fit(fit, x)))

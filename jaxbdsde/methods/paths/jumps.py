@@ -65,5 +65,7 @@ class Jumps(NamedTuple):
         moved += of("diffusion", lambda x: sigma_times(equation.sigma(t, x), jnp.sqrt(node.span) * xi))
         added = of("driver", lambda x: node.h * equation.f(t, x, y, z))
         added += of("noise", lambda x: equation.g(t, x, y, z) @ node.dw)
-        added += left * of("boundary" if "boundary" in equation.functions else "terminal", lambda x: equation.boundary(t, x))
+        added += left * of(
+            "boundary" if "boundary" in equation.functions else "terminal", lambda x: equation.boundary(t, x)
+        )
         return end._replace(x=end.x + moved), added

@@ -28,7 +28,7 @@ from jaxbdsde.methods.paths import step
 from jaxbdsde.methods.paths.fits import restored
 from jaxbdsde.methods.paths.jumps import Jumps
 from jaxbdsde.methods.paths.time_grid import Loop, Node, pick
-from jaxbdsde.model.equation import Equation, Value
+from jaxbdsde.model.equation import Equation, Slope, Value
 from jaxbdsde.model.geometry import Point
 from jaxbdsde.regression.base import Fit
 from jaxbdsde.scheme.bridge import exit_hedge, killed_step
@@ -47,6 +47,7 @@ class Stop(NamedTuple):
     begins: Array  # The root of the segment's length, at its first node; else 0.
     share: Array  # This interval's, of what is left of the segment.
     window: Array  # The weight of its dB in the estimate of z0.
+    window_before: Array  # That of the interval before, times its length.
 
 
 class Ends(NamedTuple):
@@ -54,7 +55,10 @@ class Ends(NamedTuple):
 
     total: Float[Array, "k n"]  # R + M.
     martingale: Float[Array, "k n"]
-    score: Float[Array, "m n"]
+    score: Float[Array, "m n"]  # The weighted sum of dB.
+    lag: Float[
+        Array, "k m n"
+    ]  # With those weights, by how much the hedge lags behind the fit at the next node.
 
 
 class ByNode(NamedTuple):
@@ -79,6 +83,7 @@ class _Path(NamedTuple):
     martingale: Value
     rest: Float[Array, " m"]  # Of B's increment over the segment.
     score: Float[Array, " m"]
+    lag: Slope
 
 
 def segments_of(task: Task) -> int:
@@ -102,21 +107,25 @@ def stops_of(task: Task, nodes: Node, fit_nodes: Node, window: float) -> Stop:
     spans = xp.where(nodes.used & (segment == np.arange(segments)[:, None]), nodes.span, 0)
     left = xp.maximum(xp.sum((spans > 0) * xp.cumsum(spans[:, ::-1], 1)[:, ::-1], 0), nodes.span)
     begins = xp.where(segment != xp.pad(segment[:-1], (1, 0), constant_values=-1), xp.sqrt(left), 0)
-    weights = xp.where(nodes.used, xp.maximum(window + nodes.centre[0] - nodes.centre, 0), 0)
-    weights = weights / xp.sum(weights * nodes.span) / horizon
+    weights = xp.where(nodes.used & ~nodes.last, xp.maximum(window + nodes.centre[0] - nodes.centre, 0), 0)
+    weights = weights / xp.sum(weights * nodes.span)
+    before = xp.pad((weights * nodes.span)[:-1], (1, 0))
     begins, share = begins * jnp.sqrt(horizon), nodes.span / left
-    return Stop(nodes.over(horizon), fit, horizon * ahead, ahead_dw, segment, begins, share, weights)
+    return Stop(
+        nodes.over(horizon), fit, horizon * ahead, ahead_dw, segment, begins, share, weights / horizon, before
+    )
 
 
-def skeletons(task: Task, key: Array, index: Array, points: int, groups: int = 1) -> Float[Array, "segments m n"]:
+def skeletons(
+    task: Task, key: Array, index: Array, points: int, aligned: bool
+) -> Float[Array, "segments m n"]:
     """Standard normals for B's increments over the segments. The first coordinates move it most.
 
-    `index` is a block of a sample with so many `points`, which are dealt out to so many `groups`.
+    The other arguments are those of `sobol.normals`.
     """
     segments, m, dtype = segments_of(task), task.equation.shapes.m, task.h.dtype
     words = sobol.scrambles(draws.key_for(key, draws.Use.SOBOL), segments * m)
-    aligned = groups == 1 and len(index).bit_count() == 1
-    found = sobol.normals(words, index // groups, points, aligned, dtype).reshape(segments, -1)
+    found = sobol.normals(words, index, points, aligned, dtype).reshape(segments, -1)
     cosines = np.cos(np.pi * np.outer(np.arange(segments) + 0.5, np.arange(segments)) / segments)
     rotation = (cosines / np.linalg.norm(cosines, axis=0)).astype(dtype)
     return (found if segments == 1 else rotation @ found).reshape(segments, m, -1)
@@ -155,7 +164,9 @@ def walk(
     def filled(value: Any) -> Array:
         return jnp.broadcast_to(np.asarray(value, dtype)[..., None], (*np.shape(value), len(index)))
 
-    start = _Path(x, *map(filled, (1, np.eye(k), np.zeros(k), np.zeros(k), np.zeros(m), np.zeros(m))))
+    start = _Path(
+        x, *map(filled, (1, np.eye(k), np.zeros(k), np.zeros(k), np.zeros(m), np.zeros(m), np.zeros((k, m))))
+    )
     paths, by_node = jax.lax.scan(
         jax.checkpoint(visit, prevent_cse=False) if task.differentiating else visit, start, stops
     )
@@ -165,7 +176,7 @@ def walk(
         if jumps is not None:
             value += jumps.tangent("terminal", equation.terminal, path.x, words, np.int32(-1))
         paid = jnp.where(path.survival > 0, dot(path.gamma, value), 0)
-        return Ends(path.total + paid, path.martingale, path.score)
+        return Ends(path.total + paid, path.martingale, path.score, path.lag)
 
     return each_path(finish, paths, words), by_node
 
@@ -185,6 +196,7 @@ def _advance(
     """One path, from a node to the next."""
     node, s, x, gamma = stop.node, equation.shapes, path.x, path.gamma
     y, z = step.y_and_z(equation, node.t, x, step.read_fit(fit, x))
+    lag = path.lag + stop.window_before * dot(gamma[:, None], z.T)
     control, moves, added = step.Control(), None, jnp.zeros_like(y)
     r, (response, loudness), level = added, np.zeros((2, s.k, s.l), x.dtype), added
     if equation.reacts:
@@ -230,6 +242,7 @@ def _advance(
         path.martingale + jnp.where(live, hedge, 0),
         rest - root * xi,
         path.score + stop.window * root * xi,
+        lag - stop.window * node.span * end.survival * dot(gamma[:, None], z.T),
     )
     of_law = (jnp.where(for_law & live, a, 0) for a in (path.survival * r, survival))
     weight = total(jnp.abs(path.gamma).ravel()) / s.k

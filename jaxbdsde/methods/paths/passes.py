@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, UInt32
 from jaxbdsde.jax_tools import draws
 from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.jax_tools.packing import unpacked
+from jaxbdsde.jax_tools.reductions import by_product
 from jaxbdsde.jax_tools.sample import Sample
 from jaxbdsde.methods.base import Task
 from jaxbdsde.methods.paths.estimate import Sums
@@ -64,7 +65,7 @@ def sums_of(
         for_y0, for_law = index < count, (index >= first) & (index < last)
         member = index % groups == jnp.arange(groups, dtype=index.dtype)[:, None]
         x, y = (a[:, index % groups] if groups > 1 else jnp.repeat(a, len(index), 1) for a in starts[:2])
-        skeleton = skeletons(task, key, index, sample.rows * sample.shards, groups)
+        skeleton = skeletons(task, key, index // groups, sample.rows * sample.shards, aligned=False)
         own = draws.key_for(key, draws.Use.RESIDUALS, stream)
         ends, by_node = walk(task, loop, one.stops, sweep, own, index, x, skeleton, for_y0, for_law)
         columns = [ends.total - stop_gradient(y), ends.martingale]
@@ -73,7 +74,8 @@ def sums_of(
         columns = jnp.where(for_y0, jnp.stack([1 + 0 * y, *(a / starts.unit for a in columns)], 1), 0)
         by_start = jnp.where(member[:, None, None], columns, 0) if groups > 1 else columns[None]
         moments = jnp.sum(by_start[:, :, :, None] * columns[:, None], -1)
-        return Sums(moments, columns @ ends.score.T, by_node)
+        lag = by_product(jnp.where(for_y0, stop_gradient(ends.lag) / starts.unit, 0), (2,))
+        return Sums(moments, columns @ ends.score.T, lag, by_node)
 
     def unless_empty(index: Array) -> Any:
         zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), block.eval_shape(index))

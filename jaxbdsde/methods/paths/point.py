@@ -65,7 +65,9 @@ def guide_of(task: Task, basis: Any, check: bool, events: Events | None, key: Ar
         Pass(stops[1], np.array([paths, 0, 0, 1], np.uint32)),
     ]
     whole = stop_gradient(unpacked(sweep))
-    return Guide(sweep, Starts.of(task.region.center[:, None], whole.y[0, :, None], whole), passes, events, key)
+    return Guide(
+        sweep, Starts.of(task.region.center[:, None], whole.y[0, :, None], whole), passes, events, key
+    )
 
 
 def one_run(task: Task, check: bool, guide: Guide, key: Array) -> Found:
@@ -100,13 +102,18 @@ def is_enough(task: Task, guide: Guide, found: Found) -> Array:
 
 def pooled(task: Task, basis: Any, guide: Guide, found: Found) -> Run:
     """From what all the runs found."""
-    equation, sweep, unit, runs = task.equation, unpacked(guide.sweep), guide.starts.unit, len(found.first.scores)
+    equation, sweep, unit, runs = (
+        task.equation,
+        unpacked(guide.sweep),
+        guide.starts.unit,
+        len(found.first.scores),
+    )
     known: Any = 0
     if found.sketches is not None:
         known = jnp.pad(found.sketches[:, None, :, None] / (unit * found.rounds[0]), [(0, 0)] * 3 + [(2, 0)])
     mean, stops = estimate.mean_of(found.first.moments, known), stop_gradient(unpacked(guide.passes[0].stops))
     y0 = guide.starts.y[:, 0] + unit * mean.value[:, 0]
-    z0 = sweep.z[0] + unit * estimate.slope_correction(found.first, mean.spread[0], stops.window**2 @ stops.node.span)
+    z0 = sweep.z[0] + unit * estimate.slope_correction(found.first, stops)
 
     by_node, nodes = unpacked(found.first.by_node), stops.node
     law = found.rounds[0] * (sizes.law_paths(equation, task.sample.size) or task.sample.size)
@@ -144,10 +151,12 @@ def _error(
     if equation.shapes.l:
         gaps.append(estimate.unknown_of_w(nodes, by_node, sweep.y[0] + unit * offset, unit))
     if equation.reads_z or equation.reads("driver", "y") or equation.reads("noise", "y"):
-        # Of the variance of R, the part that grows with the step is no error of the fit.
-        misfit = unit * jnp.sqrt(jnp.maximum(2 * mean.spread[0] - other.spread[0], 0))
+        # Of the variance of R, the part that grows with the step is no error of the fit. That is never all.
+        misfit = unit * jnp.sqrt(jnp.maximum(2 * mean.spread[0] - other.spread[0], mean.spread[0] / 8))
         nearest = jnp.argmin(jnp.where(nodes.used, jnp.abs(nodes.t - fit_nodes.t[:, None]), jnp.inf), 1)
-        curved = estimate.second_order(equation, fit_nodes, sweep.probes, by_node.weight[nearest], misfit, unit * offset)
+        curved = estimate.second_order(
+            equation, fit_nodes, sweep.probes, by_node.weight[nearest], misfit, unit * offset
+        )
         # It is itself a rough estimate. A kink lies where the fit is worst, which the probes do not know.
         rest += (4 if any(may_bend(fn, "yz") for fn in equation.functions.values()) else 2) * curved
     size = y0 + jnp.abs(sweep.z[0]).max() * jnp.sqrt(equation.horizon)

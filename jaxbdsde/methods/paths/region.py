@@ -53,7 +53,9 @@ def one_run(task: Task, basis: Any, check: bool, events: Events | None, key: Arr
     ours, theirs = (restored(pick(s, np.int32(0)).fits, plain.equation)(x) for s in sweeps)
     starts, stops = Starts.of(x.T, ours.T, unpacked(sweeps[0])), stops_of(plain, nodes, nodes, 1)
     one = Pass(plain.packed(stops, 1), np.array([task.sample.size, 0, 0, 0], np.uint32))
-    sums = sums_of(plain, task.sample, Loop(grids[0].used is not None, task.on_cpu), sweeps[0], starts, key, one)
+    sums = sums_of(
+        plain, task.sample, Loop(grids[0].used is not None, task.on_cpu), sweeps[0], starts, key, one
+    )
     mean, unit = estimate.mean_of(sums.moments[None]), starts.unit
     error = ErrorEstimate(ours - theirs, estimate.rounding(task.steps, unit) + 0 * ours[0], unit)
     return dataclasses.replace(

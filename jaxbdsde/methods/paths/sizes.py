@@ -13,7 +13,7 @@ from jaxbdsde.scheme.events import BREAKS, most_breaks
 RUNS = 8  # At a point. Student's quantile is then within a fifth of the normal one.
 _FIELD_RUNS = 4  # Each makes a fit of its own. They are the fewest whose spread gives a rough `stderr`.
 _PATHS_PER_FUNCTION = 8  # A fit of p functions on n paths keeps about p / n of the variance of its targets.
-_COSTLY = 64  # The `_cost` from which a CPU takes fewer paths at once.
+_COSTLY = 100  # The `_cost` from which a CPU takes fewer paths at once.
 # Paths times their cost, over all the runs. In the model of `experiments.gpu`, an H100 then moves data for
 # longer than it waits.
 _ACCELERATOR_WORK = 2**25
@@ -54,7 +54,9 @@ def fit_paths(equation: Equation, basis: Any, paths: int) -> int:
 def fit_steps(equation: Equation, basis: Any, steps: int) -> int:
     """Next to a boundary, u changes fast just before the horizon. A richer basis also gets more."""
     richness = basis.richness if isinstance(basis, Adaptive) else 1
-    return round(_FIT_STEPS * (2 if equation.geometry.parts and equation.reads_z else 1) * richness) + steps // 8
+    return (
+        round(_FIT_STEPS * (2 if equation.geometry.parts and equation.reads_z else 1) * richness) + steps // 8
+    )
 
 
 def law_paths(equation: Equation, paths: int) -> int:
@@ -75,7 +77,9 @@ def block(equation: Equation, basis: Any) -> int:
 def footprint(equation: Equation, basis: Any, steps: int, paths: int | None) -> Footprint:
     """`paths` are those of a run at a point, and None for a field."""
     s, size = equation.shapes, 3 * basis.size(equation.shapes.d)
-    nodes = (steps if paths is None else fit_steps(equation, basis, steps)) + 2 * most_breaks(equation, BREAKS)
+    nodes = (steps if paths is None else fit_steps(equation, basis, steps)) + 2 * most_breaks(
+        equation, BREAKS
+    )
     sigma = math.prod(equation.functions["diffusion"].code.shape)
     fits = basis.footprint(s.d) + 4 * nodes * (size * (s.k + 4) + (2 * min(s.d, 128) + 64 * s.k) * s.d)
     per_path = 24 * s.k * (s.d + s.m) + 6 * (size + sigma)
@@ -86,11 +90,13 @@ def footprint(equation: Equation, basis: Any, steps: int, paths: int | None) -> 
 
 def _least(equation: Equation, basis: Any) -> int:
     """For a fit. At a boundary the default basis has twice its functions, and next to a kink few points lie."""
-    twice = isinstance(basis, Adaptive) and bool(equation.geometry.parts or kink_shapes(equation.functions["terminal"]))
+    twice = isinstance(basis, Adaptive) and bool(
+        equation.geometry.parts or kink_shapes(equation.functions["terminal"])
+    )
     return 512 * -(-_PATHS_PER_FUNCTION * basis.size(equation.shapes.d) * (1 + twice) // 512)
 
 
 def _cost(equation: Equation, basis: Any) -> float:
     """Of one step of one path, in units of the work for one coordinate."""
     d, sigma = equation.shapes.d, math.prod(equation.functions["diffusion"].code.shape)
-    return float(d + sigma / 8 + basis.size(d) / 3)
+    return float(d * (3 if equation.geometry.parts else 1) + sigma / 8 + basis.size(d) / 3)

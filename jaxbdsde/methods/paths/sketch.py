@@ -55,7 +55,9 @@ def mean_of_sketches(task: Task, kappa: Array | None, key: Array, centre: Value)
     sample = task.sample.resized(size, 2 ** task.sample.block.bit_length())
 
     def block(index: Array) -> Value:
-        values = sketched(task, kappa, skeletons(task, key, index, sample.rows * sample.shards))
+        values = sketched(
+            task, kappa, skeletons(task, key, index, sample.rows * sample.shards, len(index).bit_count() == 1)
+        )
         return jnp.where(index < sample.size, values - centre[:, None], 0).sum(1)
 
     return sample.sum(block, sample.index()) / sample.size  # type: ignore[no-any-return]

@@ -55,7 +55,7 @@ def nodes_of(grid: TimeGrid) -> Node:
 def resampled(dw: Float[Array, "steps l"], count: int) -> Float[Array, "count l"]:
     """The increments of the same W over so many even steps, between whose own times it is a line."""
     if not dw.shape[1]:
-        return np.zeros((count, 0), dw.dtype)  # type: ignore[return-value]
+        return jnp.zeros((count, 0), dw.dtype)
     places = np.arange(count + 1) * len(dw) / count
     whole = np.minimum(places.astype(int), len(dw) - 1)
     left = (whole + 1 - places).astype(dw.dtype)[:, None]
@@ -102,5 +102,7 @@ class Loop(NamedTuple):
 
 def pick(stack: Any, n: Array) -> Any:
     """Entry n of each array, unpacked."""
-    index = functools.partial(jax.lax.dynamic_index_in_dim, index=n, keepdims=False, allow_negative_indices=False)
+    index = functools.partial(
+        jax.lax.dynamic_index_in_dim, index=n, keepdims=False, allow_negative_indices=False
+    )
     return unpacked(jax.tree.map(index, stack))

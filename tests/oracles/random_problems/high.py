@@ -48,7 +48,13 @@ def separable_control(draw):
         diffusion=lambda t, x, p: p["sigma"],
         driver=lambda t, x, y, z, p: -p["weight"] * z @ z / 2,
         terminal=lambda x, p: p["heights"] @ cost(p["turn"] @ x - p["c"], jnp),
-        params={"turn": turn, "c": centres, "heights": heights, "sigma": spread / horizon**0.5, "weight": weight},
+        params={
+            "turn": turn,
+            "c": centres,
+            "heights": heights,
+            "sigma": spread / horizon**0.5,
+            "weight": weight,
+        },
     )
     z0 = -((normals * chances).sum(0) / chances.sum(0)) @ turn / (weight * horizon**0.5)
     return Known(problem, x0, draw.one_of(25, 50, 100), y0, z0=z0)
@@ -121,7 +127,10 @@ def rainbow(draw):
     above = np.hstack([1 - within if side > 0 else within, rises])
     at, is_call = np.argmax(above[:, 0] < draw.between(0.2, 0.8)), draw.chance(0.7)
     values = np.trapezoid(above[at:] * np.exp(logs[at:]), logs[at:], axis=0) if is_call else above[at]
-    extreme, shape = jnp.max if side > 0 else jnp.min, (lambda a: jnp.maximum(a, 0)) if is_call else (lambda a: a > 0)
+    extreme, shape = (
+        jnp.max if side > 0 else jnp.min,
+        (lambda a: jnp.maximum(a, 0)) if is_call else (lambda a: a > 0),
+    )
     known = draw.linear(
         x0,
         values[0],
@@ -164,7 +173,10 @@ def noisy_waves(draw):
     sigma, (dw, fine, times) = draw.scale(0.4, 1, d) / horizon**0.5, draw.path(1 + adds)
     k = np.stack([0 * x0, *(draw.direction() * draw.scale(0.5, 2) for _ in range(4))])
     heights, phases = np.append(1.5, draw.between(0.2, 0.6, 4)), np.append(0, draw.between(0, 6, 4))
-    scales, moves = draw.between(0, 0.8) / horizon**0.5, draw.one_of(0, draw.between(0.2, 0.7)) * draw.direction()
+    scales, moves = (
+        draw.between(0, 0.8) / horizon**0.5,
+        draw.one_of(0, draw.between(0.2, 0.7)) * draw.direction(),
+    )
     sources = adds * draw.between(-0.4, 0.4, 5) / horizon**0.5
     # On the mode exp(i k x), the first noise is c u.
     c = scales + 1j * (k * sigma) @ moves
