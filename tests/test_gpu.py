@@ -18,9 +18,9 @@ def test_shipped_configs_compile(name, gradient):
 @pytest.mark.parametrize("d", gpu.DIMENSIONS)
 def test_one_more_step(method, d):
     kernels, round_trips = gpu.one_more_step(method, d)
-    assert kernels > 0
-    if method == "MatoussiSabbagh" or d <= 3:
-        assert round_trips == 0
+    assert kernels > 0 and round_trips == 0
+    if method == "BridgeMilstein" and d > 3:
+        assert kernels <= 100
     if method == "BridgeMilstein" and d == 1:
         assert kernels <= 15
 
@@ -40,3 +40,7 @@ def test_many_noise_paths_take_no_more_steps(d):
 @pytest.mark.parametrize("d", gpu.DIMENSIONS)
 def test_fields_and_filters_compile(d):
     assert gpu.field(d).kernels > 0 and gpu.filtering(d, gradient=True).kernels > 0
+
+
+def test_the_default_paths_keep_an_accelerator_busy():
+    assert gpu.config("hjb-100").waiting < 0.5 and gpu.point("BridgeMilstein", 10, 160).waiting < 0.5

@@ -17,7 +17,7 @@ from jaxtyping import Array
 
 from jaxbdsde.jax_tools import sines
 from jaxbdsde.jax_tools.products import labels_of
-from jaxbdsde.jax_tools.programs import Operation, flattened
+from jaxbdsde.jax_tools.programs import Assignment, flattened
 from jaxbdsde.jax_tools.reductions import by_product
 
 _ELEMENTWISE = frozenset(
@@ -48,7 +48,7 @@ def each_path(fn: Callable[..., Any], *arguments: Any) -> Any:
 def _mapped(closed: Any, inputs: Any, count: int) -> list[Array]:
     """The results of a closed jaxpr, for so many paths."""
 
-    def meaning(operation: Operation, *values: Any) -> list[Any]:
+    def meaning(operation: Assignment, *values: Any) -> list[Any]:
         if not any(isinstance(value, _Mapped) for value in values):
             return operation(*values)
         found = _by_rule(operation, values, count)
@@ -58,7 +58,7 @@ def _mapped(closed: Any, inputs: Any, count: int) -> list[Array]:
     return [_spread(a, known.shape, count) for a, known in zip(results, closed.out_avals, strict=True)]
 
 
-def _by_rule(operation: Operation, values: Any, count: int) -> Array | None:
+def _by_rule(operation: Assignment, values: Any, count: int) -> Array | None:
     """None if there is no rule."""
     name, params, shape = operation.name, operation.equation.params, operation.equation.outvars[0].aval.shape
     if name in ("sin", "cos") and operation.equation.outvars[0].aval.dtype == np.float32:
@@ -92,7 +92,7 @@ def _by_rule(operation: Operation, values: Any, count: int) -> Array | None:
     return None
 
 
-def _by_vmap(operation: Operation, values: Any) -> list[Array]:
+def _by_vmap(operation: Assignment, values: Any) -> list[Array]:
     axes = tuple(-1 if isinstance(a, _Mapped) else None for a in values)
     if (
         operation.name == "cond"

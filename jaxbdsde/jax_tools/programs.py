@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend import core
 
 
-class Operation(NamedTuple):
+class Assignment(NamedTuple):
     """An equation of a jaxpr, and the slots that it reads and writes."""
 
     equation: Any
@@ -42,7 +42,7 @@ class Operation(NamedTuple):
 class Program:
     """Slots are numbered. The first hold the jaxpr's constants and inputs."""
 
-    operations: list[Operation]
+    operations: list[Assignment]
     literals: dict[int, Any]
     results: list[int]
 
@@ -60,7 +60,7 @@ def flattened(jaxpr: Any, opens: Callable[[Any], Any] = lambda equation: None) -
 
     `opens` may give, for any other equation, a closed jaxpr to write out in its place.
     """
-    operations: list[Operation] = []
+    operations: list[Assignment] = []
     literals: dict[int, Any] = {}
     known: dict[Any, list[int]] = {}
     given = len(jaxpr.constvars) + len(jaxpr.invars)
@@ -88,7 +88,7 @@ def flattened(jaxpr: Any, opens: Callable[[Any], Any] = lambda equation: None) -
             name, found = None, None
         if found is None:
             found = known[name] = [next(fresh) for _ in equation.outvars]
-            operations.append(Operation(equation, inputs, found))
+            operations.append(Assignment(equation, inputs, found))
         return found
 
     def write_out(jaxpr: Any, inputs: list[int]) -> list[int]:

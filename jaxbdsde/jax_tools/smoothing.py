@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxbdsde.jax_tools.fingerprint import equations
-from jaxbdsde.jax_tools.programs import Operation, Program, flattened
+from jaxbdsde.jax_tools.programs import Assignment, Program, flattened
 from jaxbdsde.jax_tools.tracing import Code, Shape, Traced
 
 _SIDES = {"max": 1, "reduce_max": 1, "gt": 1, "ge": 1, "min": -1, "reduce_min": -1, "lt": -1, "le": -1}
@@ -46,7 +46,7 @@ def smoothed(fn: Traced, x: Array, blurs: Sequence[Blur] | None) -> tuple[Array,
     program, kinks = _analysed(fn.code)
     arguments: list[Array] = []
 
-    def meaning(operation: Operation, *given: Any) -> list[Any]:
+    def meaning(operation: Assignment, *given: Any) -> list[Any]:
         values = [a.sharp if isinstance(a, _Chance) else a for a in given]
         if operation.outputs[0] in kinks:
             arguments.append(values[0] if len(values) == 1 else values[0] - values[1])
@@ -65,7 +65,7 @@ def smoothed(fn: Traced, x: Array, blurs: Sequence[Blur] | None) -> tuple[Array,
     return program.run([*fn.constants, *fn.inputs(x)], meaning)[0], arguments
 
 
-def _rounded(operation: Operation, values: list[Any], argument: Array, blur: Blur) -> Any:
+def _rounded(operation: Assignment, values: list[Any], argument: Array, blur: Blur) -> Any:
     side, moved = _SIDES.get(operation.name, 1), argument + blur.shift
     if operation.name.startswith("reduce"):
         axes = operation.equation.params["axes"]

@@ -243,7 +243,7 @@ def _least_squares(
     (s, gaussians), (k, count) = features, targets.shape
     plain = [jnp.ones((1, count), s.dtype), s, gaussians]
     groups = [plain, *([layer * a for a in plain[: 3 - i]] for i, layer in enumerate(layers))]
-    rows, offset = jnp.concatenate(sum(groups, [])), sample.mean_last(targets)
+    rows, offset = jnp.concatenate([a for group in groups for a in group]), sample.mean_last(targets)
     sizes = [[len(a) for a in group] for group in groups]
     ridges = [np.repeat([0, 0, _STRAY / sample.size][: len(group)], group) for group in sizes]
     gram = _moments(sample, rows, rows) + np.diag(np.concatenate(ridges) + _RIDGE).astype(s.dtype)

@@ -43,12 +43,25 @@ def test_any_layout_gives_the_same_answer(name, devices, layout):
         np.testing.assert_allclose(getattr(ours, field), getattr(theirs, field), rtol=1e-4, atol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["cells", "paths"])
-def test_paths_that_do_not_fit_are_drawn_again(name, monkeypatch):
-    stored = plain(name)
+def test_paths_that_do_not_fit_are_drawn_again(monkeypatch):
+    stored = plain("cells")
     monkeypatch.setattr("jaxbdsde.runtime.planning._CPU_TARGET", 1)
-    assert prepare(heat(), 0.4, key=KEY, steps=22, method=METHODS[name]).plan.stride == 5
-    np.testing.assert_allclose(solve(name).mean_y, stored.mean_y, rtol=1e-4)
+    assert prepare(heat(), 0.4, key=KEY, steps=22, method=METHODS["cells"]).plan.stride == 5
+    np.testing.assert_allclose(solve("cells").mean_y, stored.mean_y, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_those_of_a_field_too_and_on_any_devices(monkeypatch):
+    def u(**layout):
+        options = {"key": KEY, "steps": 22, "runs": 2, "paths": 1001, "method": METHODS["paths"]}
+        field = bd.solve_field(heat(), **options, **layout)
+        return np.array([field.u(0.3, 0.4), field.stderr(0.3, 0.4)])
+
+    stored = u()
+    monkeypatch.setattr("jaxbdsde.runtime.planning._CPU_TARGET", 1)
+    assert prepare(heat(), bd.Box(0.0, 1.0), key=KEY, steps=22, method=METHODS["paths"]).plan.stride == 5
+    np.testing.assert_allclose(u(devices=jax.devices()), stored, atol=1e-4)
+    assert_within(stored[0], np.sin(0.4 * np.pi) * np.exp(-0.7 * np.pi**2 / 8), stored[1], precision=2e-2)
 
 
 def test_progress_comes_between_batches():

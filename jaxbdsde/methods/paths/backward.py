@@ -40,7 +40,7 @@ _SETTLED, _MOST_SWEEPS = 0.5, 6
 _MATRIX_NOISES = 32  # With more, the paths are too few to tell the second derivatives apart.
 
 
-class Sweep(NamedTuple):
+class FitByNode(NamedTuple):
     """Each has a first axis for the nodes. Means are over the paths."""
 
     fits: Any
@@ -67,7 +67,7 @@ class _Target(NamedTuple):
 
 
 def fitted(task: Task, basis: Any, loop: Loop, nodes: Node, key: Array, slows: bool) -> Any:
-    """A `Sweep`, packed; after as many as it takes for the paths to go where the control leads.
+    """A `FitByNode`, packed; after as many as it takes for the paths to go where the control leads.
 
     With `slows`, X may slow down where the grid is too coarse for its drift.
     """
@@ -114,7 +114,7 @@ def _sweep(
         fit = basis.fit(design, v.T, slopes, stop_gradient(later), node.last, learning)
         y, z, energy, kappa = jax.tree.map(sample.mean_last, (v, found.z, found.energy, found.kappa))
         probes = stop_gradient(tuple(sample.head_last(a, diagnostics.PROBES) for a in (x, v, found.z)))
-        sweep = Sweep(stored(fit), y, z, bend, energy, kappa, ~fit.is_finite(), probes)
+        sweep = FitByNode(stored(fit), y, z, bend, energy, kappa, ~fit.is_finite(), probes)
         return (sweep.fits, hints.blurs), task.packed(sweep)
 
     def visit(carry: Any, n: Array, x: Array) -> Any:
@@ -129,7 +129,9 @@ def _target(equation: Equation, node: Node, later: Fit, slows: bool, x: Point, w
     s, control, z = equation.shapes, step.Control(), np.zeros((equation.shapes.k, equation.shapes.m), x.dtype)
 
     def read(x: Point) -> tuple[Value, Array]:
-        pairs = zip(step.read_terminal(equation, x), step.read_fit(later, x), strict=True)
+        # The one that is not wanted may be NaN, which must not reach a derivative.
+        ends = [jax.lax.select(node.last == is_last, x, stop_gradient(x)) for is_last in (True, False)]
+        pairs = zip(step.read_terminal(equation, ends[0]), step.read_fit(later, ends[1]), strict=True)
         return tuple(jax.lax.select(node.last, a, b) for a, b in pairs)  # type: ignore[return-value]
 
     if equation.reads_z:
@@ -182,7 +184,7 @@ def _bends(sample: Sample, turn: Float[Array, "k m n"], xi: Float[Array, "m n"])
     return trace, rest + trace[:, None, None] * np.eye(len(xi), dtype=xi.dtype)
 
 
-def _zero_sweep(task: Task, blank: Any) -> Sweep:
+def _zero_sweep(task: Task, blank: Any) -> FitByNode:
     """One node's, for a problem with a control."""
     s, probes = task.equation.shapes, min(diagnostics.PROBES, task.sample.size)
 
@@ -191,7 +193,7 @@ def _zero_sweep(task: Task, blank: Any) -> Sweep:
 
     bend = zeros(s.k) if s.m > _MATRIX_NOISES else zeros(s.k, s.m, s.m)
     points = zeros(s.d, probes), zeros(s.k, probes), zeros(s.k, s.m, probes)
-    return Sweep(blank, zeros(s.k), zeros(s.k, s.m), bend, zeros(), zeros(s.m), np.False_, points)  # type: ignore[arg-type]
+    return FitByNode(blank, zeros(s.k), zeros(s.k, s.m), bend, zeros(), zeros(s.m), np.False_, points)  # type: ignore[arg-type]
 
 
 def _hints(task: Task, t: Array, blurs: list[Blur]) -> EquationHints:

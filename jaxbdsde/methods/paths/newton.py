@@ -153,7 +153,9 @@ def walk(
 
     def advance(stop: Stop, paths: _Path) -> tuple[_Path, Any]:
         level = pick(sweep, stop.fit)
-        one = functools.partial(_advance, equation, jumps, stop, restored(level.fits, equation), level.bend)
+        one = functools.partial(
+            _advance, equation, task.differentiating, jumps, stop, restored(level.fits, equation), level.bend
+        )
         paths, parts = each_path(one, paths, pick(skeleton, stop.segment), words, for_y0, for_law)
         return paths, jax.tree.map(lambda a: by_product(a, (1,)), stop_gradient(parts))
 
@@ -183,6 +185,7 @@ def walk(
 
 def _advance(
     equation: Equation,
+    differentiating: bool,
     jumps: Jumps | None,
     stop: Stop,
     fit: Fit,
@@ -195,7 +198,9 @@ def _advance(
 ) -> tuple[_Path, Packed]:
     """One path, from a node to the next."""
     node, s, x, gamma = stop.node, equation.shapes, path.x, path.gamma
-    y, z = step.y_and_z(equation, node.t, x, step.read_fit(fit, x))
+    # At x0 the fit may have a kink. Only the hedge reads it there, whose mean is zero wherever it is read.
+    at = jnp.where(node.number == 0, stop_gradient(x), x) if differentiating else x
+    y, z = step.y_and_z(equation, node.t, x, step.read_fit(fit, at))
     lag = path.lag + stop.window_before * dot(gamma[:, None], z.T)
     control, moves, added = step.Control(), None, jnp.zeros_like(y)
     r, (response, loudness), level = added, np.zeros((2, s.k, s.l), x.dtype), added

@@ -21,6 +21,7 @@ from jaxbdsde.methods.paths.newton import stops_of
 from jaxbdsde.methods.paths.passes import Pass, Starts, in_one_loop, stacks, sums_of
 from jaxbdsde.methods.paths.sketch import is_sketched, mean_of_sketches
 from jaxbdsde.methods.paths.time_grid import Loop, both_grids, nodes_of, resampled, staggered_breaks
+from jaxbdsde.model.diffusion import amplitudes
 from jaxbdsde.model.jumps import may_bend
 from jaxbdsde.model.status import merge
 from jaxbdsde.scheme.events import Events
@@ -49,6 +50,7 @@ class Found(NamedTuple):
 
 
 def guide_of(task: Task, basis: Any, check: bool, events: Events | None, key: Array) -> Guide:
+    task = _off_centre(task) if task.differentiating else task
     equation, paths, grid = task.equation, task.sample.size, _fit_grid(task, basis, events)
     fit_nodes, loop = nodes_of(grid), Loop(events is not None, task.on_cpu)
     sweep = fitted(_fit_task(task, basis), basis, loop, fit_nodes.over(equation.horizon), key, slows=True)
@@ -162,6 +164,18 @@ def _error(
     size = y0 + jnp.abs(sweep.z[0]).max() * jnp.sqrt(equation.horizon)
     error = ErrorEstimate(unit * jnp.stack(gaps), rest, size)
     return error if guide.events is None else with_gap(error, guide.events.missed * size)
+
+
+def _off_centre(task: Task) -> Task:
+    """x0 is often a point of symmetry, where a norm has no derivative. This moves it by about its rounding."""
+    equation, x0, h = stop_gradient((task.equation, task.region.center, task.h))
+    move = 1e-5 * jnp.sqrt(h) * amplitudes(equation.sigma(0 * h, x0)) + 2 * np.finfo(h.dtype).eps * jnp.abs(
+        x0
+    )
+    move = jnp.where(equation.geometry.contains(x0 + move), move, 0)
+    return dataclasses.replace(
+        task, region=dataclasses.replace(task.region, center=task.region.center + move)
+    )
 
 
 def _fit_task(task: Task, basis: Any) -> Task:

@@ -23,7 +23,9 @@ from jaxbdsde.model.status import merge
 from jaxbdsde.scheme.events import Events
 from jaxbdsde.scheme.time_grid import TimeGrid, alike
 
-_STARTS = 4  # Each has a residual of its own, since errors of either sign would cancel in one.
+# Each has a residual of its own, since errors of either sign would cancel in one. The first is the centre,
+# which in high dimension is far from the points of the fit.
+_STARTS = 4
 
 
 def one_run(task: Task, basis: Any, check: bool, events: Events | None, key: Array) -> Run:
@@ -37,7 +39,9 @@ def one_run(task: Task, basis: Any, check: bool, events: Events | None, key: Arr
     if stacks(task, check):
         sweeps = in_one_loop(functools.partial(sweep_on, task), grids := alike(grids))
     else:
-        sweeps = [sweep_on(task, grids[0])] + ([sweep_on(plain, stop_gradient(grids[1]))] if check else [])
+        sweeps = [sweep_on(task, grids[0])] + (
+            [sweep_on(plain, grids[1]._replace(dw=stop_gradient(grids[1].dw)))] if check else []
+        )
     fields = [
         MidpointFits(unpacked(sweep).fits, jnp.asarray(at), horizon * grid.lengths, horizon * grid.middles)
         for sweep, grid, at in zip(sweeps, grids, marks, strict=False)
@@ -50,6 +54,7 @@ def one_run(task: Task, basis: Any, check: bool, events: Events | None, key: Arr
 
     index, sweeps = jnp.arange(_STARTS, dtype=jnp.uint32), stop_gradient(sweeps)
     x = plain.region.scatter(plain.equation.geometry, draws.key_for(key, draws.Use.RESIDUAL_STARTS), index)
+    x = jnp.where(index[:, None] > 0, x, plain.region.interior_point(plain.equation.geometry))
     ours, theirs = (restored(pick(s, np.int32(0)).fits, plain.equation)(x) for s in sweeps)
     starts, stops = Starts.of(x.T, ours.T, unpacked(sweeps[0])), stops_of(plain, nodes, nodes, 1)
     one = Pass(plain.packed(stops, 1), np.array([task.sample.size, 0, 0, 0], np.uint32))

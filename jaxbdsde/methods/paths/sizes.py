@@ -48,7 +48,8 @@ def goal(equation: Equation) -> float:
 
 def fit_paths(equation: Equation, basis: Any, paths: int) -> int:
     """They grow with those of the pass, so that z0 converges."""
-    return min(2 * paths, max(_least(equation, basis), 32 * round(math.sqrt(paths) / 2)))
+    least = _least(equation, basis)
+    return paths if 2 * paths < least else max(least, 32 * round(math.sqrt(paths) / 2))
 
 
 def fit_steps(equation: Equation, basis: Any, steps: int) -> int:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.methods import diagnostics
 from jaxbdsde.methods.base import Task
-from jaxbdsde.methods.paths.backward import Sweep
+from jaxbdsde.methods.paths.backward import FitByNode
 from jaxbdsde.methods.paths.time_grid import Node
 from jaxbdsde.model.status import Failure, Status, WarningFlag, flag
 from jaxbdsde.scheme.time_grid import TimeGrid
@@ -16,7 +16,7 @@ from jaxbdsde.scheme.time_grid import TimeGrid
 _FEWEST_PER_FUNCTION = 5  # Paths. A fit then keeps a fifth of the variance of its targets.
 
 
-def of_sweep(task: Task, basis: Any, nodes: Node, sweep: Sweep, has_error: bool) -> Status:
+def of_sweep(task: Task, basis: Any, nodes: Node, sweep: FitByNode, has_error: bool) -> Status:
     """The assumptions are judged by the user's step, whatever the fit's."""
     probes = [jnp.moveaxis(a[1:], -1, 1) for a in sweep.probes]
     alive = jnp.broadcast_to(nodes.used[1:, None], probes[0].shape[:2])

@@ -43,7 +43,7 @@ class Node(NamedTuple):
 
 def nodes_of(grid: TimeGrid) -> Node:
     """The stack. That of a uniform grid on a horizon of one is made of NumPy's arrays, which need no code."""
-    count, xp = len(grid.dw), np if grid.shares is None and grid.used is None else jnp
+    count, xp = len(grid.dw), jnp if any(isinstance(a, jax.Array) for a in grid._replace(dw=None)) else np
     number, last = np.arange(count + 1, dtype=np.int32), count if grid.used is None else grid.used
     lengths = grid.h * (np.ones(count, grid.h.dtype) if grid.shares is None else grid.shares)
     h, after = xp.pad(lengths, (1, 0)), xp.where(number < last, xp.pad(lengths, (0, 1)), 0)

@@ -1,16 +1,25 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.linalg import expm
+from scipy.stats import norm
 
 import jaxbdsde as bd
 from experiments.high_dimensional_problems import case
+from experiments.report import ROOT
 from jaxbdsde.cli import load
-from tests.common import KEY, assert_within, heat
+from jaxbdsde.jax_tools.fingerprint import equations
+from tests.common import KEY, assert_within, heat, noise
+from tests.oracles.random_problems import HIGH_FAMILIES, random_high_problem
+
+HARD = ["steep-control", "full-rank-control", "knock-out-basket"]
 
 
 @pytest.mark.slow
-def test_a_hundred_dimensions():
-    shipped = load("hjb-100")
+@pytest.mark.parametrize("name", ["hjb-100", "rates-100", *HARD])
+def test_shipped_and_hard_cases(name):
+    shipped = load(str(ROOT / "experiments" / "hard" / "high" / f"{name}.toml") if name in HARD else name)
     solution = bd.solve(shipped.problem, shipped.x0, key=KEY, dw=shipped.dw, **shipped.options)
     assert solution.y0 == pytest.approx(shipped.reference.y0, rel=shipped.reference.rtol)
     assert not solution.status.warnings
@@ -44,3 +53,104 @@ def test_a_network_with_exits_and_noise():
     method = bd.BridgeMilstein(bd.Neural(width=32, iterations=30))
     solution = bd.solve(problem, x0, key=KEY, dw=dw, steps=40, runs=4, method=method)
     assert_within(solution.y0, exact, solution.stderr, bias=0.01, precision=2e-3)
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed > 0)) for seed in range(len(HIGH_FAMILIES))]
+)
+def test_a_sample_of_random_problems(seed):
+    known = random_high_problem(seed, 5)
+    solution = bd.solve(known.problem, known.x0, key=KEY, dw=known.dw, steps=known.steps)
+    assert abs(solution.y0 - known.y0) <= 1.5 * solution.error <= 1.5e-2 * abs(known.y0)
+    assert np.abs(solution.z0 - known.z0).max() <= 0.04 * np.abs(known.z0).max()
+
+
+def bowl(d, noises, **changes):
+    keywords = {
+        "domain": bd.Box(-2.0, 2.0),
+        "terminal": lambda x, p: jnp.maximum(jnp.max(x), x @ x),
+        "driver": lambda t, x, y, z, p: -z @ z,
+        "noise": lambda t, x, y, z, p: jnp.sin(y + x[0] + jnp.arange(noises)) + z[0] / noises,
+    }
+    problem, dw = heat(**keywords | changes), noise(16, shape=(noises,))
+    return jax.make_jaxpr(lambda x0: bd.solve(problem, x0, key=KEY, dw=dw, paths=512))(np.zeros(d))
+
+
+def test_the_trace_grows_with_neither_the_dimension_nor_the_noises():
+    few, many = (len(list(equations(bowl(*sizes).eqns))) for sizes in ((10, 5), (1000, 200)))
+    assert many <= few
+
+
+@pytest.mark.slow
+def test_a_system_that_is_coupled_through_y_and_z(float64):
+    # On the wave exp(i k x), the coefficients of y follow a linear equation.
+    k, in_y, in_z = (
+        np.array([0.8, -0.5, 0.3, 0.6]),
+        np.array([[-0.3, 0.8], [-0.6, 0.2]]),
+        np.array([[0.4, 0.3], [-0.2, 0.1]]),
+    )
+    x0, heights, dw = np.full(4, 0.2), np.array([1.0, 0.5j]), noise(100)
+    problem = heat(
+        domain=None,
+        terminal=lambda x, p: jnp.stack([jnp.cos(k @ x), -jnp.sin(k @ x) / 2]),
+        driver=lambda t, x, y, z, p: in_y @ y + in_z @ z[:, 0],
+        noise=lambda t, x, y, z, p: 0.3 * y + 0.4 * z[:, 1],
+    )
+    c = 0.3 + 0.2j * k[1]
+    exact = (
+        expm(in_y + 0.5j * k[0] * in_z) @ heights * np.exp(1j * k @ x0 - k @ k / 8 + c * dw.sum() - c**2 / 2)
+    )
+    solution = bd.solve(problem, x0, key=KEY, dw=dw)
+    assert_within(solution.y0, exact.real, solution.stderr, precision=2e-3, bias=2e-3)
+    np.testing.assert_allclose(solution.z0, -np.outer(exact.imag, k) / 2, atol=0.01)
+
+
+@pytest.mark.slow
+def test_derivatives_through_a_jump_in_x_and_at_the_tip_of_a_norm():
+    def value(x0, sigma):
+        problem = heat(
+            domain=None,
+            diffusion=lambda t, x, p: p,
+            terminal=lambda x, p: jnp.stack([x.sum() / 2 > 0.3, jnp.linalg.norm(x)]),
+            params=sigma,
+        )
+        return bd.solve(problem, x0, key=KEY, steps=20, paths=8192).y0
+
+    in_x, in_sigma = jax.jacrev(value, (0, 1))(jnp.zeros(4), 0.5)
+    density = norm.pdf(0.6)
+    np.testing.assert_allclose(in_x, [[density] * 4, [0] * 4], atol=0.015)
+    np.testing.assert_allclose(in_sigma, [1.2 * density, 0.75 * np.sqrt(2 * np.pi)], rtol=0.04)
+
+
+@pytest.mark.slow
+def test_a_drift_that_is_too_stiff_for_the_grid_of_the_fit():
+    problem = heat(
+        domain=None,
+        drift=lambda t, x, p: -np.array([250, 100, 1, 0]) * x,
+        driver=lambda t, x, y, z, p: -y,
+        terminal=lambda x, p: x @ x,
+    )
+    solution = bd.solve(problem, np.ones(4), key=KEY, steps=1000, paths=1024)
+    exact = (1 / 2000 + 1 / 800 + np.exp(-2) + (1 - np.exp(-2)) / 8 + 1.25) / np.e
+    assert_within(solution.y0, exact, solution.stderr, precision=5e-3, bias=1e-4)
+
+
+@pytest.mark.slow
+def test_a_field_in_five_dimensions():
+    known = random_high_problem(2, 5)
+    field = bd.solve_field(known.problem, key=KEY, region=bd.Ball(known.x0, 0.3), steps=known.steps)
+    assert abs(field.u(0.0, known.x0) - known.y0) <= field.error(0.0, known.x0) <= 0.02 * known.y0
+    assert np.abs(field.z(0.0, known.x0) - known.z0).max() <= 0.1 * np.abs(known.z0).max()
+
+
+@pytest.mark.slow
+def test_progress_and_jit_change_nothing():
+    known, reports = random_high_problem(0, 5), []
+
+    def y0(x0, **more):
+        return bd.solve(known.problem, x0, key=KEY, steps=known.steps, **more).y0
+
+    plain = float(y0(known.x0))
+    assert y0(known.x0, progress=lambda *a: reports.append(a)) == pytest.approx(plain, rel=1e-5)
+    assert reports == [(0, 8), (8, 8)]
+    assert jax.jit(y0)(known.x0) == pytest.approx(plain, rel=1e-5)
