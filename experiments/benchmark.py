@@ -105,7 +105,7 @@ def solve_config(name: str, overrides: list[str], calls: int) -> tuple[float, fl
 
 
 def dimension(report: Report) -> None:
-    dimensions, rows = report.pick((10, 20, 50, 100), (10, 20)), []
+    dimensions, rows = report.pick((10, 30, 100, 300, 1000), (10, 20)), []
     report.table("Dimension", "Warm (s)", "Cold (s)", "Peak memory (GB)")
     for d in dimensions:
         (*_, cold, warm), peak = in_new_process(solve_config, "allen-cahn-100", [f"problem.dimension={d}"], 3)

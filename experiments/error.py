@@ -11,7 +11,14 @@ import jaxbdsde as bd
 from experiments.measure import in_new_process, in_processes, timed
 from experiments.report import ROOT, Report, relative_error, run_study
 from jaxbdsde.cli import load
-from tests.oracles.random_problems import FAMILIES, family_of, random_problem
+from tests.oracles.random_problems import (
+    FAMILIES,
+    HIGH_FAMILIES,
+    family_of,
+    high_family_of,
+    random_high_problem,
+    random_problem,
+)
 
 HARD = sorted((ROOT / "experiments" / "hard").glob("*.toml"))
 FIRST_SEED = 5000  # The solver was tuned on seeds below 3300.
@@ -58,18 +65,7 @@ def _from_a_cold_start(path: str) -> tuple[Verdict, int, str, float]:
 def random(report: Report) -> None:
     seeds = range(FIRST_SEED, FIRST_SEED + report.pick(300, 4))
     families, found = np.array([*map(family_of, seeds)]), np.array(in_processes(_random_verdict, seeds))
-    report.table(
-        *("Family", "Problems", "Within `error`", "Median of `error` / true"),
-        *("Above 3 `error`, unwarned", "Warned", "Warned within 0.1%"),
-    )
-    for name in (*FAMILIES, "all"):
-        true, error, warned = found[(families == name) | (name == "all")].T
-        ratios = (error / np.maximum(true, ROUNDING))[true > ROUNDING]
-        median = f"{np.median(ratios):.1f}" if len(ratios) else ""
-        silent, needless = ~(true <= 3 * error) & (warned == 0), (true <= 1e-3) & (warned == 1)
-        report.row(
-            name, len(true), np.sum(true <= error), median, silent.sum(), int(warned.sum()), needless.sum()
-        )
+    _coverage(report, FAMILIES, families, found)
     report.text(
         "Seeded random problems with known answers, from `tests/oracles/random_problems`, in one to three "
         "dimensions, with only `steps` set. The median is over those whose true error is above "
@@ -78,18 +74,54 @@ def random(report: Report) -> None:
     report.figure("error-random", _scatter(*found.T))
 
 
+def high(report: Report) -> None:
+    seeds = range(FIRST_SEED, FIRST_SEED + report.pick(48, 2))
+    families, found = np.array([*map(high_family_of, seeds)]), np.array(in_processes(_high_verdict, seeds))
+    _coverage(report, HIGH_FAMILIES, families, found[:, :3])
+    report.text("Likewise in 4 to 100 dimensions, with no radial symmetry and no single direction.")
+    report.table("Family", "Median error of z0", "Worst", "Within 2%")
+    for name in dict.fromkeys(families):
+        errors = found[families == name, 3]
+        report.row(name, f"{np.median(errors):.1%}", f"{errors.max():.1%}", np.sum(errors <= 0.02))
+    report.text("The largest error of a component of z0, over its largest component.")
+
+
+def _coverage(report: Report, names: Any, families: np.ndarray, found: np.ndarray) -> None:
+    report.table(
+        *("Family", "Problems", "Within `error`", "Median of `error` / true"),
+        *("Above 3 `error`, unwarned", "Warned", "Warned within 0.1%"),
+    )
+    for name in (*names, "all"):
+        true, error, warned = found[(families == name) | (name == "all")].T
+        ratios = (error / np.maximum(true, ROUNDING))[true > ROUNDING]
+        median = f"{np.median(ratios):.1f}" if len(ratios) else ""
+        silent, needless = ~(true <= 3 * error) & (warned == 0), (true <= 1e-3) & (warned == 1)
+        report.row(
+            name, len(true), np.sum(true <= error), median, silent.sum(), int(warned.sum()), needless.sum()
+        )
+
+
 def _random_verdict(seed: int) -> Verdict:
+    return _solved(seed, family_of(seed), random_problem(seed))[0]
+
+
+def _high_verdict(seed: int) -> tuple[float, ...]:
+    known = random_high_problem(seed)
+    found, solution = _solved(seed, high_family_of(seed), known)
+    return *found, relative_error(solution.z0, known.z0)
+
+
+def _solved(seed: int, family: str, known: Any) -> tuple[Verdict, bd.Solution]:
     warnings.simplefilter("ignore", bd.SolveWarning)
-    known = random_problem(seed)
     solution = bd.solve(
         known.problem, known.x0, key=jax.random.key(0), dw=known.dw, steps=known.steps, throw=False
     )
     found = verdict(solution, known.y0)
     print(
-        f"{seed} {family_of(seed)}: {found.true:.1e} of {found.error:.1e}; {solution.status}",
+        f"{seed} {family}: {found.true:.1e} of {found.error:.1e}; {solution.status}",
         flush=True,
     )
-    return found
+    return found, solution
 
 
 def _scatter(true: np.ndarray, error: np.ndarray, warned: np.ndarray) -> Figure:
@@ -105,4 +137,4 @@ def _scatter(true: np.ndarray, error: np.ndarray, warned: np.ndarray) -> Figure:
 
 
 def main(argv: list[str]) -> int:
-    return run_study("error", {"hard": hard, "random": random}, argv)
+    return run_study("error", {"hard": hard, "random": random, "high": high}, argv)

@@ -39,10 +39,11 @@ def solve(
     Args:
         problem: The equation.
         x0: The start, of shape `()` or `(d,)`.
-        key: A JAX random key. The same key gives the same answer on any devices and in any batches.
+        key: A JAX random key. With the same `paths`, it gives the same answer on any devices and batches.
         dw: The increments of W on a uniform grid, `(n,)` or `(n, l)`. Needed exactly when there is noise.
         steps: The number of time steps: the length of `dw` or a divisor of it; 100 without noise.
         paths: The paths in each run. The mesh solver, the default up to three dimensions, samples none.
+            Above, the default depends on the device, and a CPU repeats it while the error is large.
         runs: The number of independent runs, whose spread gives `stderr`.
         method: `BridgeMilstein()`, the default, or `MatoussiSabbagh()`.
         devices: JAX devices to spread the runs and paths over; by default, JAX's default device. The

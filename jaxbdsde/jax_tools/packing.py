@@ -1,4 +1,4 @@
-"""Many small arrays as one. In a loop, each array that is read or written costs a kernel and its compilation."""
+"""Many small arrays as one, since each that a loop reads or writes costs a kernel."""
 
 import math
 from typing import Any

@@ -67,7 +67,7 @@ def _by_rule(operation: Assignment, values: Any, count: int) -> Array | None:
         stay = name not in _TAKE_NO_SCALAR
         return operation(*(a if stay and _is_scalar(a) else _spread(a, shape, count) for a in values))[0]
     if name in ("dot_general", "isolated_dot_general"):
-        return _product(*values, params, count)
+        return _product(values[0], values[1], params, count)
     whole = [
         _spread(a, v.aval.shape, count)
         for a, v in zip(values, operation.equation.invars, strict=True)
@@ -107,7 +107,7 @@ def _by_vmap(operation: Assignment, values: Any) -> list[Array]:
 
         branches = [functools.partial(branch, closed) for closed in operation.equation.params["branches"]]
         return lax.switch(values[0], branches)
-    return jax.vmap(operation, axes, -1)(*map(_unwrapped, values))
+    return jax.vmap(operation.__call__, axes, -1)(*map(_unwrapped, values))
 
 
 def _product(a: Any, b: Any, params: Any, count: int) -> Array | None:

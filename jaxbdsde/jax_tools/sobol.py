@@ -31,8 +31,9 @@ def normals(
 ) -> Float[Array, "count n"]:
     """These out of so many `points`, with one coordinate for each of the `scrambles`.
 
-    If they are `aligned`, the indices are consecutive, and start at a multiple of their number, a power of two.
+    If they are `aligned`, the indices run on from a multiple of their number, a power of two.
     """
+    digits: Any
     first, second = (word[:, None] for word in words)
     low = (len(index) - 1).bit_length() * aligned
     table, digits = (

@@ -103,8 +103,8 @@ class Run(eqx.Module):
     exit_probability: Array
     mean_exit_time: Array
     status: Status
-    # Along paths: at each of a few starts, the error that fresh paths find in a field, or 0 at a point; and the
-    # standard error of what this run found.
+    # Along paths, for each of a few starts: the error that fresh paths find in a field (0 at a point), and
+    # the standard error of what this run found.
     residuals: tuple[Float[Array, "starts k"], Float[Array, "starts k"]] | None = None
     fits: FittedField | None = None
     estimate: ErrorEstimate | None = None

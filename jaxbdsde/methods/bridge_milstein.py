@@ -20,13 +20,13 @@ class BridgeMilstein(Method):
     """The default: of first order in the noise, with exits, and differentiable.
 
     On `Splines` it is `GalerkinMilstein`, which solves on a mesh and samples nothing. On any other basis it
-    regresses along paths, with exits by the Brownian bridge. `Solution.settings.method` says which ran.
+    fits along paths and corrects that fit, with exits by the Brownian bridge.
+    `Solution.settings.method` says which ran.
 
     Args:
         basis: By default `Splines` up to three dimensions, and above that features adapted to the problem.
         check: Whether to estimate `error`, by a second solve. On a mesh that estimate also steers its
-            refinement. Along paths the check includes a last pass, which removes the error of the basis.
-            Without it a solve is faster, and a wrong answer may go unnoticed.
+            refinement. Without it a solve is faster, and a wrong answer may go unnoticed.
     """
 
     name: ClassVar[str] = PathsSolver.name

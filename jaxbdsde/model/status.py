@@ -80,7 +80,8 @@ _WARNINGS = {
     WarningFlag.ERROR_OF_NOISE: f"{_LARGE}, since the time step is too large for the driver or the noise: "
     "take more steps. If the noise path is too coarse for that, give `dw` on a finer grid",
     WarningFlag.ERROR_OF_BASIS: f"{_LARGE}, since the basis is too poor: take a richer one, such as "
-    "`Splines` with more knots than `settings.basis` shows",
+    "`Splines` with more knots than `settings.basis` shows. Along paths, take more paths, or `Features` "
+    "of your own",
     WarningFlag.ERROR_OF_REGION: f"{_LARGE}, which is decided where X hardly ever goes: take a `Box` "
     "around the part that matters as the domain, and more knots",
     WarningFlag.ERROR_OF_SAMPLING: f"{_LARGE}, from sampling: take more paths or more runs",

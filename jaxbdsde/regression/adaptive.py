@@ -76,9 +76,9 @@ class Adaptive(Basis):
 
         data, layers = hints.counts()
         count, parts = _DIRECTIONS + 2 * forms + data + layers, 1 + layers
-        start = np.random.default_rng(0).standard_normal((_DIRECTIONS + forms, d)).astype(design.x.dtype)
-        matrix = (zeros(forms * d, d), np.False_) if d <= _FULL_RANK else (None, None)
-        form = _Forms(zeros(forms, d), *matrix, self.on_cpu and d > _WORTH_SKIPPING)
+        start: Any = np.random.default_rng(0).standard_normal((_DIRECTIONS + forms, d)).astype(design.x.dtype)
+        matrix, full = (zeros(forms * d, d), zeros().astype(bool)) if d <= _FULL_RANK else (None, None)
+        form = _Forms(zeros(forms, d), matrix, full, self.on_cpu and d > _WORTH_SKIPPING)
         indices = _Indices(zeros(d), zeros(d), start, form, hints)
         gaussians = len(_exponents(self.richness, forms, data, layers)[0])
         weights = zeros(parts * k, 1), zeros(parts * k, count), zeros(parts * k, gaussians)
@@ -96,7 +96,9 @@ class Adaptive(Basis):
         """`slopes` are the gradients of the targets, and `before` is the fit of the step before."""
         sample, x, slopes = design.sample, design.x.T, jnp.moveaxis(slopes, 0, -1)
         slope = sample.mean_last(slopes)
-        indices = _found_indices(sample, x, *stop_gradient((slopes, slope, before.indices)), design.hints)
+        indices = _found_indices(
+            sample, x, stop_gradient(slopes), stop_gradient(slope), before.indices, design.hints
+        )
         (raw, layers), pull_back = jax.vjp(functools.partial(each_path, indices), x)
         centre, scale = _standardisation(sample, raw)
         # Far from the boundary a layer hardly varies, but a rare path may yet get there.
@@ -122,6 +124,7 @@ class _Forms(Plain):
 
     def times(self, s: Array) -> Float[Array, "forms d"]:
         def in_full() -> Array:
+            assert self.matrix is not None
             return matmul(self.matrix, s).reshape(self.diagonals.shape)
 
         if self.matrix is None:

@@ -194,7 +194,7 @@ def _root(key: Array) -> Array:
     return jax.lax.bitwise_xor(*threefry(key, np.zeros(2, np.uint32), np.arange(2, dtype=np.uint32)))
 
 
-def _runs(plan: Plan, count: int, method: Method, task: Task, key: Array, first: Array, shared: Any) -> Any:
+def _runs(plan: Plan, count: int, method: Method, task: Task, key: Array, first: Any, shared: Any) -> Any:
     """So many runs from number `first` on, each summed over its rounds."""
     most, one_round = method.most_rounds(task), functools.partial(_one_round, plan, count, method, task, key)
     if most == 1:

@@ -46,7 +46,7 @@ def killed_step(
 ) -> KilledStep:
     """One step from a point inside. The result is continuous in all that it depends on.
 
-    `moves` come first, and may leave the domain: the whole move, and the part of it that is before the bridge.
+    `moves` come first, and may leave the domain: the whole move, and its part before the bridge.
     """
     geometry, start, origin, beyond = equation.geometry, x, x, None
     if moves is not None:

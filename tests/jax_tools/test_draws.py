@@ -1,11 +1,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
 import jaxbdsde as bd
-
 from jaxbdsde.jax_tools import draws
 
 KEY = jnp.array([12345, 678], jnp.uint32)

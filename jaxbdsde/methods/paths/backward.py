@@ -77,7 +77,7 @@ def fitted(task: Task, basis: Any, loop: Loop, nodes: Node, key: Array, slows: b
     plain = stop_gradient((dataclasses.replace(task, differentiating=False), basis, nodes, blank))
 
     def improve(state: Any) -> Any:
-        sweep, followed = _sweep(*plain[:2], loop, *plain[2:], state[0], key, slows)
+        sweep, followed = _sweep(plain[0], plain[1], loop, plain[2], plain[3], state[0], key, slows)
         unsettled = jnp.abs(jnp.sqrt(unpacked(sweep).energy.sum()) - jnp.sqrt(followed)) > _SETTLED
         return sweep, unsettled & (state[2] < _MOST_SWEEPS), state[2] + 1
 
@@ -126,7 +126,8 @@ def _sweep(
 
 def _target(equation: Equation, node: Node, later: Fit, slows: bool, x: Point, words: Any) -> _Target:
     """v at x, from the fit at the next node."""
-    s, control, z = equation.shapes, step.Control(), np.zeros((equation.shapes.k, equation.shapes.m), x.dtype)
+    s, control = equation.shapes, step.Control()
+    z: Any = np.zeros((s.k, s.m), x.dtype)
 
     def read(x: Point) -> tuple[Value, Array]:
         # The one that is not wanted may be NaN, which must not reach a derivative.
@@ -168,7 +169,7 @@ def _target(equation: Equation, node: Node, later: Fit, slows: bool, x: Point, w
             r, pull_back, growth = jax.vjp(react, x, has_aux=True)
             own = step.finite(step.by_component(pull_back, np.eye(s.k, dtype=x.dtype))[0])
         else:
-            (r, growth), own = react(x), 0
+            (r, growth), own = react(x), jnp.zeros_like(gradient)
         v, gradient = v + r, gradient + dot(growth[:, None], gradient.T) + own
     excess = span * (dot(xi, xi) - s.m + (0 if control.c is None else total(dot(control.c, control.c))))
     energy = None if control.a is None else node.h * dot(control.a, control.a)

@@ -15,14 +15,14 @@ from jaxbdsde.methods.paths.newton import Stop
 from jaxbdsde.methods.paths.time_grid import Node
 from jaxbdsde.model.equation import Equation, Slope, Value
 
-# The variance that W leaves within a step, over the step times the squared change of y0's derivative in dW.
-# One noise has a bridge, with 1 / 12, and the squares add up to twice as much on the second grid. Several have
-# Levy areas, with 1 / 8.
+# The variance that W leaves within a step, over the step times the squared change of y0's derivative in
+# dW. One noise has a bridge, with 1 / 12, and the squares add up to twice as much on the second grid.
+# Several have Levy areas, with 1 / 8.
 _BRIDGE, _AREAS = 1 / 24, 1 / 8
 
 
 class Sums(NamedTuple):
-    """Over the paths of a pass. The columns are one, R + M, and controls of mean zero, of which M is first."""
+    """Over the paths of a pass. The columns are one, R + M, and controls, of which M is first."""
 
     moments: Float[Array, "starts k columns columns"]
     scores: Float[Array, "k columns m"]  # Of each column times the weighted sum of dB.
@@ -109,7 +109,7 @@ def second_order(
     signs = np.random.default_rng(0).choice([-1, 1], (equation.shapes.k, m, count * each)).astype(dy.dtype)
 
     def curvature(t: Array, h: Array, dw: Array, x: Array, y: Array, z: Array, sign: Array) -> Value:
-        def change(side: Array) -> Value:
+        def change(side: Any) -> Value:
             point = t, x, y + side * dy, z + side * sign * (rate[:, None] / m**0.5)
             return h * equation.f(*point) + (dot(equation.g(*point), dw) if equation.shapes.l else 0)
 

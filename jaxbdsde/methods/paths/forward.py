@@ -26,11 +26,11 @@ _SCATTER = 0.5
 def design_paths(task: Task, loop: Loop, nodes: Node, guide: Any, key: Array) -> ForwardPaths:
     """Their record of a node is X there, and their state is X and the integral of |a|^2.
 
-    They come in pairs with opposite noise, and follow the control of the sweep `guide`. All of them count in every
-    regression. So one that would leave stays put, which keeps a region covered; or if they start from one point,
-    it joins another, as in Fleming and Viot's particle system, which keeps them where X is if it has not left.
+    They come in pairs with opposite noise, and follow the control of the sweep `guide`. All of them count in
+    every regression. So one that would leave stays put, which keeps a region covered. If they start from one
+    point it joins another, as in Fleming and Viot's particle system, which keeps them where X survives.
     """
-    task, nodes, index = *stop_gradient((task, nodes)), task.sample.index()
+    (task, nodes), index = stop_gradient((task, nodes)), task.sample.index()
     equation, geometry, dtype = task.equation, task.equation.geometry, task.h.dtype
     levels = nodes.used.sum() - 1
     waits = task.region.start_steps(draws.key_for(key, draws.Use.START_STEPS), index, levels)

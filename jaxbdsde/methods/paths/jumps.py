@@ -1,8 +1,8 @@
 """The derivative that a path owes to a jump of the data in x, such as a digital payoff's.
 
 Automatic differentiation along a path never sees it. So each function that may jump is also read at a small
-random distance to either side. What its slope does not explain of that difference is the jump, and it gives an
-unbiased estimate of the gradient of the function blurred over that distance.
+random distance to either side. What its slope does not explain of that difference is the jump, and it gives
+an unbiased estimate of the gradient of the function blurred over that distance.
 """
 
 import functools
@@ -45,7 +45,7 @@ class Jumps(NamedTuple):
         moved = sizes.mean(0) * jnp.sqrt(equation.horizon) + jnp.abs(equation.b(0 * task.h, x0)) * task.h
         return cls(task.equation, _BLUR * task.sample.size**-0.2 * moved)
 
-    def tangent(self, name: str, fn: Callable[[Point], Array], x: Point, words: Any, number: Array) -> Any:
+    def tangent(self, name: str, fn: Callable[[Point], Array], x: Point, words: Any, number: Any) -> Any:
         """Zero, with the derivative in x that the function `name` owes to its jumps."""
         if name not in jumping(self.equation):
             return 0

@@ -143,7 +143,7 @@ def walk(
     for_y0: Bool[Array, " n"],
     for_law: Bool[Array, " n"],
 ) -> tuple[Ends, Any]:
-    """One block of paths, and their `ByNode`. Those `for_y0` follow the control, and those `for_law` must not.
+    """One block of paths, and their `ByNode`. Those `for_y0` follow the control; those `for_law` must not.
 
     The stops, the sweep and those sums may be packed.
     """
@@ -249,8 +249,11 @@ def _advance(
         path.score + stop.window * root * xi,
         lag - stop.window * node.span * end.survival * dot(gamma[:, None], z.T),
     )
-    of_law = (jnp.where(for_law & live, a, 0) for a in (path.survival * r, survival))
+    change, inside = (jnp.where(for_law & live, a, 0) for a in (path.survival * r, survival))
     weight = total(jnp.abs(path.gamma).ravel()) / s.k
-    of_y0 = [jnp.where(for_y0 & live, a, 0) for a in (response, loudness, level, weight)]
-    of_y0[2] += jnp.where(for_y0, path.total, 0)
-    return after, packed(ByNode(*of_law, *of_y0, 0 * jnp.stack([total(end.x), total(after.total)])), x.dtype)
+    response, loudness, level, weight = (
+        jnp.where(for_y0 & live, a, 0) for a in (response, loudness, level, weight)
+    )
+    level += jnp.where(for_y0, path.total, 0)
+    failed = 0 * jnp.stack([total(end.x), total(after.total)])
+    return after, packed(ByNode(change, inside, response, loudness, level, weight, failed), x.dtype)

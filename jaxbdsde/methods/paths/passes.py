@@ -68,10 +68,10 @@ def sums_of(
         skeleton = skeletons(task, key, index // groups, sample.rows * sample.shards, aligned=False)
         own = draws.key_for(key, draws.Use.RESIDUALS, stream)
         ends, by_node = walk(task, loop, one.stops, sweep, own, index, x, skeleton, for_y0, for_law)
-        columns = [ends.total - stop_gradient(y), ends.martingale]
+        parts = [ends.total - stop_gradient(y), ends.martingale]
         if task.region.kind == "point" and is_sketched(task.equation):
-            columns.append(sketched(task, unpacked(sweep).kappa, skeleton) - stop_gradient(y))
-        columns = jnp.where(for_y0, jnp.stack([1 + 0 * y, *(a / starts.unit for a in columns)], 1), 0)
+            parts.append(sketched(task, unpacked(sweep).kappa, skeleton) - stop_gradient(y))
+        columns = jnp.where(for_y0, jnp.stack([1 + 0 * y, *(a / starts.unit for a in parts)], 1), 0)
         by_start = jnp.where(member[:, None, None], columns, 0) if groups > 1 else columns[None]
         moments = jnp.sum(by_start[:, :, :, None] * columns[:, None], -1)
         lag = by_product(jnp.where(for_y0, stop_gradient(ends.lag) / starts.unit, 0), (2,))

@@ -153,7 +153,7 @@ def _error(
     if equation.shapes.l:
         gaps.append(estimate.unknown_of_w(nodes, by_node, sweep.y[0] + unit * offset, unit))
     if equation.reads_z or equation.reads("driver", "y") or equation.reads("noise", "y"):
-        # Of the variance of R, the part that grows with the step is no error of the fit. That is never all.
+        # The part of R's variance that grows with the step is no error of the fit. That is never all.
         misfit = unit * jnp.sqrt(jnp.maximum(2 * mean.spread[0] - other.spread[0], mean.spread[0] / 8))
         nearest = jnp.argmin(jnp.where(nodes.used, jnp.abs(nodes.t - fit_nodes.t[:, None]), jnp.inf), 1)
         curved = estimate.second_order(

@@ -54,7 +54,7 @@ def fit_paths(equation: Equation, basis: Any, paths: int) -> int:
 
 def fit_steps(equation: Equation, basis: Any, steps: int) -> int:
     """Next to a boundary, u changes fast just before the horizon. A richer basis also gets more."""
-    richness = basis.richness if isinstance(basis, Adaptive) else 1
+    richness = (isinstance(basis, Adaptive) and basis.richness) or 1
     return (
         round(_FIT_STEPS * (2 if equation.geometry.parts and equation.reads_z else 1) * richness) + steps // 8
     )
@@ -66,7 +66,7 @@ def law_paths(equation: Equation, paths: int) -> int:
 
 
 def window(paths: int) -> float:
-    """The share of the horizon over which dB counts for z0. Its bias grows with it, and its variance falls."""
+    """The share of the horizon over which dB counts for z0. It trades bias for variance."""
     return 1.5 * paths**-0.25
 
 
@@ -90,7 +90,7 @@ def footprint(equation: Equation, basis: Any, steps: int, paths: int | None) -> 
 
 
 def _least(equation: Equation, basis: Any) -> int:
-    """For a fit. At a boundary the default basis has twice its functions, and next to a kink few points lie."""
+    """For a fit. A boundary doubles the default basis, and few points lie next to a kink."""
     twice = isinstance(basis, Adaptive) and bool(
         equation.geometry.parts or kink_shapes(equation.functions["terminal"])
     )

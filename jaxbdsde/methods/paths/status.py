@@ -18,11 +18,11 @@ _FEWEST_PER_FUNCTION = 5  # Paths. A fit then keeps a fifth of the variance of i
 
 def of_sweep(task: Task, basis: Any, nodes: Node, sweep: FitByNode, has_error: bool) -> Status:
     """The assumptions are judged by the user's step, whatever the fit's."""
-    probes = [jnp.moveaxis(a[1:], -1, 1) for a in sweep.probes]
-    alive = jnp.broadcast_to(nodes.used[1:, None], probes[0].shape[:2])
+    x, y, z = [jnp.moveaxis(a[1:], -1, 1) for a in sweep.probes]
+    alive = jnp.broadcast_to(nodes.used[1:, None], x.shape[:2])
     shares = nodes.h[1:] / nodes.h.max()
     grid = TimeGrid(task.h, nodes.t[1:], nodes.dw[1:], shares, nodes.used.sum() - 1)
-    flags = diagnostics.broken_assumptions(task, grid, None if has_error else 2, *probes, alive)
+    flags = diagnostics.broken_assumptions(task, grid, None if has_error else 2, x, y, z, alive)
     few = task.sample.size < _FEWEST_PER_FUNCTION * basis.size(task.equation.shapes.d)
     # At a point, the fit at time 0 is on copies of that point, and is not read.
     broken = sweep.broken & (nodes.number >= (task.region.kind == "point"))

@@ -104,7 +104,7 @@ def control_at(equation: Equation, t: Array, x: Point, y: Value, z: Slope) -> Co
 @jax.jit
 def steered(equation: Equation, node: Node, x: Point, control: Control) -> tuple[Moves | None, Point]:
     """The move sigma kappa, with its part from a; and the point halfway, as far as that is inside."""
-    if (kappa := control.kappa(node)) is None:
+    if (kappa := control.kappa(node)) is None or control.a is None:
         return None, x
     sigma = equation.sigma(node.t, x)
     move = sigma_times(sigma, kappa)

@@ -43,7 +43,10 @@ class Node(NamedTuple):
 
 def nodes_of(grid: TimeGrid) -> Node:
     """The stack. That of a uniform grid on a horizon of one is made of NumPy's arrays, which need no code."""
-    count, xp = len(grid.dw), jnp if any(isinstance(a, jax.Array) for a in grid._replace(dw=None)) else np
+    count, xp = (
+        len(grid.dw),
+        jnp if any(isinstance(a, jax.Array) for a in (grid.h, grid.middles, grid.shares, grid.used)) else np,
+    )
     number, last = np.arange(count + 1, dtype=np.int32), count if grid.used is None else grid.used
     lengths = grid.h * (np.ones(count, grid.h.dtype) if grid.shares is None else grid.shares)
     h, after = xp.pad(lengths, (1, 0)), xp.where(number < last, xp.pad(lengths, (0, 1)), 0)
@@ -100,7 +103,7 @@ class Loop(NamedTuple):
         return jax.lax.cond(used, step, lambda carry: (carry, zeros), carry)
 
 
-def pick(stack: Any, n: Array) -> Any:
+def pick(stack: Any, n: Any) -> Any:
     """Entry n of each array, unpacked."""
     index = functools.partial(
         jax.lax.dynamic_index_in_dim, index=n, keepdims=False, allow_negative_indices=False

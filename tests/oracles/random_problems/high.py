@@ -10,7 +10,7 @@ from tests.oracles.random_problems.draw import Known
 
 
 def linear_quadratic(draw):
-    """Control with costs of full rank and a linear drift: u = (x - c)' P (x - c) + s, by Riccati's equation."""
+    """Costs of full rank, and a linear drift: u = (x - c)' P (x - c) + s, by Riccati's equation."""
     d, horizon, weight = draw.d, draw.horizon, draw.scale(0.3, 1.5)
     a, b, mix = draw.rng.standard_normal((3, d, d)) / d**0.5
     sigma, centre, x0 = draw.scale(0.5, 1.2, d) / horizon**0.5, *draw.between(-0.7, 0.7, (2, d))
