@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 import jaxbdsde as bd
 from experiments import gradients, high_dimensional_problems, problems
 from experiments.measure import Timing, in_new_process, timed
-from experiments.report import Report, relative_error, rms, run_study
+from experiments.report import ROOT, Report, relative_error, rms, run_study
 from jaxbdsde.cli import load
 from tests.oracles import equations, rate_bounds
 from tests.oracles import finite_differences as fd
@@ -64,8 +64,9 @@ def high_dimension(report: Report) -> None:
         *("Config", "Steps", "Runs x paths", "`rtol`", "Rms error", "Keys within `rtol`"),
         *("Worst error of z0", "Warnings", "Warm (s)", "Compile (s)"),
     )
-    for name in report.pick(HIGH, HIGH[:1]):
-        case = load(name)
+    hard = {path.stem: str(path) for path in sorted((ROOT / "experiments/hard/high").glob("*.toml"))}
+    for name in report.pick([*HIGH, *hard], HIGH[:1]):
+        case = load(hard.get(name, name))
         known, (sols, cold, warm) = case.reference, over_keys(case, keys, **case.options)
         errors, used = np.array([relative_error(sol.y0, known.y0) for sol in sols]), sols[0].settings
         z_error = "" if known.z0 is None else f"{np.max([relative_error(s.z0, known.z0) for s in sols]):.2g}"
@@ -73,7 +74,10 @@ def high_dimension(report: Report) -> None:
             *(f"`{name}`", used.steps, f"{used.runs} x {used.paths}", known.rtol, f"{rms(errors):.1e}"),
             *(np.sum(errors <= known.rtol), z_error, warned(sols), f"{warm:.2f}", f"{cold - warm:.1f}"),
         )
-    report.text(f"Only `steps` is set. Errors are relative, in float32, over {keys} keys.")
+    report.text(
+        f"Only `steps` is set. Errors are relative, in float32, over {keys} keys. "
+        "The last four are in `experiments/hard/high`."
+    )
 
 
 def rates(report: Report) -> None:

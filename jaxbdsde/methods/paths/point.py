@@ -167,7 +167,7 @@ def _error(
 
 
 def _off_centre(task: Task) -> Task:
-    """x0 is often a point of symmetry, where a norm has no derivative. This moves it by about its rounding."""
+    """x0 is often a point of symmetry, where a norm has no derivative. This moves it by its rounding."""
     equation, x0, h = stop_gradient((task.equation, task.region.center, task.h))
     move = 1e-5 * jnp.sqrt(h) * amplitudes(equation.sigma(0 * h, x0)) + 2 * np.finfo(h.dtype).eps * jnp.abs(
         x0

@@ -20,6 +20,7 @@ from jaxbdsde.model.geometry import Point
 from jaxbdsde.scheme.euler import weak_taylor_step
 
 _SKETCHES = 2  # For each step of a path, so many of sketches. They then take about a quarter of the time.
+_MOST = 2**24  # In one run. Their numbers are all in memory.
 
 
 def is_sketched(equation: Equation) -> bool:
@@ -51,7 +52,7 @@ def sketched(task: Task, kappa: Float[Array, "nodes m"] | None, skeleton: Array)
 def mean_of_sketches(task: Task, kappa: Array | None, key: Array, centre: Value) -> Value:
     """Less `centre`. The points of the paths are the first of these."""
     ratio = 2 ** (_SKETCHES * task.steps // segments_of(task)).bit_length() // 2
-    size = min(task.sample.size * ratio, max(task.sample.size, 2**30))
+    size = min(task.sample.size * ratio, max(task.sample.size, _MOST))
     sample = task.sample.resized(size, 2 ** task.sample.block.bit_length())
 
     def block(index: Array) -> Value:
