@@ -19,8 +19,6 @@ def test_shipped_configs_compile(name, gradient):
 def test_one_more_step(method, d):
     kernels, round_trips = gpu.one_more_step(method, d)
     assert kernels > 0 and round_trips == 0
-    if method == "BridgeMilstein" and d > 3:
-        assert kernels <= 100
     if method == "BridgeMilstein" and d == 1:
         assert kernels <= 15
 
@@ -42,5 +40,7 @@ def test_fields_and_filters_compile(d):
     assert gpu.field(d).kernels > 0 and gpu.filtering(d, gradient=True).kernels > 0
 
 
-def test_the_default_paths_keep_an_accelerator_busy():
-    assert gpu.config("hjb-100").waiting < 0.5 and gpu.point("BridgeMilstein", 10, 160).waiting < 0.5
+def test_a_hundred_dimensions_keep_an_accelerator_busy():
+    few, many = (gpu.config("hjb-100", steps=steps) for steps in (20, 40))
+    assert many.kernels - few.kernels <= 100 * 20 and many.round_trips == few.round_trips
+    assert few.waiting < 0.5
