@@ -17,9 +17,9 @@ from jaxbdsde.model.geometry import Point
 from jaxbdsde.model.jumps import jumping
 from jaxbdsde.regression.base import FeatureHints, Points, Values
 
-# tanh(0.85 a) is within 0.02 of erf(a / sqrt(2)), the chance that a Brownian motion which starts a standard
-# deviations from a wall has not met it.
-_SURVIVAL_SLOPE = 0.85
+# tanh(a (c0 + c1 a^2)) is within 4e-4 of erf(a / sqrt(2)), the chance that a Brownian motion which starts a
+# standard deviations from a wall has not met it. Its tail counts, since many far faces add up.
+_SURVIVAL = 0.7979, 0.0357
 _COMPONENTS = 2  # Of the terminal and of the boundary function, that count as indices.
 
 
@@ -47,7 +47,7 @@ class EquationHints(FeatureHints):
             return x[:0]
         root = jnp.sqrt(equation.horizon - self.t + self.h)
         spreads = geometry.spreads(x, equation.sigma(self.t, x) * root)
-        slopes = _SURVIVAL_SLOPE * np.array([1, 3], x.dtype)
+        slopes = np.array([1, 3], x.dtype)
         rises = [
             _rise(
                 part.level(x)[:, None] * (slopes / spread[:, None])
@@ -114,5 +114,6 @@ class EquationHints(FeatureHints):
 
 
 def _rise(depth: Array) -> Array:
-    """tanh, inside the domain."""
-    return jnp.tanh(jax.lax.select(depth > 0, depth, jnp.zeros_like(depth)))
+    """The chance of staying inside a flat face at this depth, in standard deviations."""
+    depth = jax.lax.select(depth > 0, depth, jnp.zeros_like(depth))
+    return jnp.tanh(depth * (_SURVIVAL[0] + _SURVIVAL[1] * depth**2))

@@ -40,6 +40,7 @@ class WarningFlag(enum.IntFlag):
     ERROR_OF_REGION = enum.auto()
     ERROR_OF_SAMPLING = enum.auto()
     ERROR_OF_ROUNDING = enum.auto()
+    ERROR_OF_RARITY = enum.auto()
 
 
 LARGE_ERROR = 0.01  # The share of an answer from which its error is worth a warning.
@@ -87,6 +88,8 @@ _WARNINGS = {
     WarningFlag.ERROR_OF_SAMPLING: f"{_LARGE}, from sampling: take more paths or more runs",
     WarningFlag.ERROR_OF_ROUNDING: f"{_LARGE}, which is so small beside the data that rounding spoils it: "
     "take float64",
+    WarningFlag.ERROR_OF_RARITY: "`error` is not known, since every path was paid the same: the answer may "
+    "be decided where none of them went. Take more paths, or up to three dimensions the mesh",
 }
 
 

@@ -105,7 +105,8 @@ def _cause_along_paths(sampling: Array, estimate: ErrorEstimate) -> Array:
     The gap to the second solve holds a sampling error too, so it counts only where it is beyond that.
     """
     parts = [sampling.max(), jnp.abs(estimate.gaps).max() - sampling.max(), estimate.rest.max()]
-    return jnp.asarray(_CAUSES, jnp.int32)[jnp.argmax(jnp.stack(parts))]
+    cause = jnp.asarray(_CAUSES, jnp.int32)[jnp.argmax(jnp.stack(parts))]
+    return jnp.where(jnp.isinf(parts[2]), int(WarningFlag.ERROR_OF_RARITY), cause)
 
 
 def _summarise(

@@ -27,6 +27,7 @@ class Sums(NamedTuple):
     moments: Float[Array, "starts k columns columns"]
     scores: Float[Array, "k columns m"]  # Of each column times the weighted sum of dB.
     lag: Slope
+    hedged: Slope | None
     by_node: Any  # A `ByNode`, packed.
 
 
@@ -36,6 +37,14 @@ class Mean(NamedTuple):
     value: Float[Array, "runs starts k"]
     stderr: Float[Array, "starts k"]  # Of one run's, were its paths independent.
     spread: Float[Array, "starts k"]  # The variance of R itself.
+    weights: Float[Array, "starts k columns-1"]  # Those of R + M and of the controls, in `value`.
+
+
+class Correction(NamedTuple):
+    """Of the fit's z0."""
+
+    value: Slope
+    variance: Float[Array, " k"]  # From sampling, of each component before any shrinking.
 
 
 def mean_of(moments: Float[Array, "runs starts k columns columns"], known: Any = 0) -> Mean:
@@ -44,32 +53,50 @@ def mean_of(moments: Float[Array, "runs starts k columns columns"], known: Any =
     pooled, means = stop_gradient(moments).mean(0), moments[..., 1:, 0] - known
     cov = pooled[..., 1:, 1:] - pooled[..., 1:, :1] * pooled[..., :1, 1:]
     spread = cov[..., 0, 0] - 2 * cov[..., 0, 1] + cov[..., 1, 1]
+    weights = np.eye(cov.shape[-1], dtype=cov.dtype) + 0 * cov
     for j in range(1, cov.shape[-1]):
         rounding = 100 * np.finfo(cov.dtype).eps * pooled[..., j + 1, j + 1] + 1e-30
         slope = cov[..., j] / (jnp.abs(cov[..., j, j]) + rounding)[..., None]
-        means, cov = means - slope * means[..., j, None], cov - slope[..., None] * cov[..., None, j, :]
+        weights, cov = (a - slope[..., None] * a[..., None, j, :] for a in (weights, cov))
     stderr = jnp.sqrt(jnp.maximum(cov[..., 0, 0], 0) / stop_gradient(count[..., 0, 0]))
-    return Mean(means[..., 0], stderr, jnp.maximum(spread, 0))
+    return Mean(dot(weights[..., 0, :], means), stderr, jnp.maximum(spread, 0), weights[..., 0, :])
 
 
-def slope_correction(sums: Sums, stops: Stop) -> Slope:
+def slope_correction(sums: Sums, stops: Stop, mean: Mean, sketches: Array | None) -> Correction:
     """The covariance of R with dB is the error of the fit's z. It is for the stacked sums of all the runs.
 
-    It counts by the share of it that is neither noise nor lag, as James and Stein would have it.
+    It counts by the share of it that is neither noise nor lag, as James and Stein would have it. `sketches`
+    are each run's covariance of its many sketches with dB.
     """
     count, scores, (runs, *_, m) = sums.moments[0, 0, 0, 0, 0], sums.scores, sums.scores.shape
-    means = sums.moments[:, 0, :, :3, :3] / count
-    mean, lag = means[..., 0, 1] - means[..., 0, 2], sums.lag.mean(0) / count
-    each = (scores[:, :, 1] - scores[:, :, 2] - mean[..., None] * scores[:, :, 0]) / count
+    covariances = (scores[:, :, 1:] - sums.moments[:, 0, :, 0, 1:, None] / count * scores[:, :, :1]) / count
+    if sketches is None or sums.hedged is None:
+        each, variance = covariances[:, :, 0] - covariances[:, :, 1], mean.spread[0]
+    else:  # The controls count as they do for y0.
+        known = jnp.stack([sums.hedged / count, sums.hedged / count, sketches], 2)
+        each = jnp.sum(mean.weights[0, :, :, None] * (covariances - known), 2)
+        variance = mean.stderr[0] ** 2 * count
+    lag = sums.lag.mean(0) / count
     found = each.mean(0) - lag
     if runs > 1:
-        noise = jnp.sum(each.var(0, ddof=1), 1) / runs
+        noise = jnp.mean(each.var(0, ddof=1), 1) / runs
     else:
-        variance = (means[..., 1, 1] - 2 * means[..., 1, 2] + means[..., 2, 2] - mean**2)[0]
-        noise = jnp.maximum(variance, 0) * (stops.window**2 @ stops.node.span) * m / count
-    # Chance alone gives a squared length of one, give or take sqrt(2 / m), in units of the noise.
-    doubt = noise * (1 + (2 / m) ** 0.5) + jnp.sum(lag**2, 1)
-    return found * stop_gradient(1 - doubt / jnp.maximum(jnp.sum(found**2, 1), doubt + 1e-30))[:, None]
+        noise = variance * (stops.window**2 @ stops.node.span) / count
+    # Chance alone gives a squared length of m + sqrt(2 m) or less, in units of the noise.
+    doubt = noise * (m + (2 * m) ** 0.5) + jnp.sum(lag**2, 1)
+    share = 1 - doubt / jnp.maximum(jnp.sum(found**2, 1), doubt + 1e-30)
+    return Correction(found * stop_gradient(share)[:, None], noise)
+
+
+def saw_nothing(equation: Equation, moments: Array, y0: Value, any_exit: Array) -> Array:
+    """Whether all paths were paid the same, though they need not be. `y0` is in the unit of the `moments`."""
+    varies = equation.functions["terminal"].code.reads[0]
+    varies |= equation.reads("driver", "x") or equation.reads("noise", "x")
+    if not (varies or equation.geometry.parts):
+        return jnp.array(False)
+    pooled, eps = moments.sum(0)[0] / moments[:, 0, 0, 0, 0].sum(), np.finfo(y0.dtype).eps
+    flat = pooled[:, 1, 1] * (1 - 100 * eps) - pooled[:, 0, 1] ** 2 <= (4 * eps * y0) ** 2
+    return flat.all() & (varies | ~any_exit)
 
 
 def rounding(steps: int, size: Array) -> Array:

@@ -23,6 +23,7 @@ from jaxbdsde.jax_tools.fusion import dot, fusion_barrier, total
 from jaxbdsde.jax_tools.packing import Packed, packed, unpacked
 from jaxbdsde.jax_tools.paths_last import each_path
 from jaxbdsde.jax_tools.reductions import by_product
+from jaxbdsde.jax_tools.smoothing import kink_shapes
 from jaxbdsde.methods.base import Task
 from jaxbdsde.methods.paths import step
 from jaxbdsde.methods.paths.fits import restored
@@ -56,9 +57,8 @@ class Ends(NamedTuple):
     total: Float[Array, "k n"]  # R + M.
     martingale: Float[Array, "k n"]
     score: Float[Array, "m n"]  # The weighted sum of dB.
-    lag: Float[
-        Array, "k m n"
-    ]  # With those weights, by how much the hedge lags behind the fit at the next node.
+    lag: Float[Array, "k m n"]  # With those weights, by how much the hedge lags behind the next node's fit.
+    hedged: Float[Array, "k m n"] | None  # And the hedge's z, if there are sketches.
 
 
 class ByNode(NamedTuple):
@@ -84,6 +84,13 @@ class _Path(NamedTuple):
     rest: Float[Array, " m"]  # Of B's increment over the segment.
     score: Float[Array, " m"]
     lag: Slope
+    hedged: Slope | None
+
+
+def is_sketched(task: Task) -> bool:
+    """Whether `sketch` gives a control. With exits, a sketch would leave at another time than its path."""
+    has_kinks = bool(kink_shapes(task.equation.functions["terminal"]))
+    return has_kinks and task.region.kind == "point" and not task.equation.geometry.parts
 
 
 def segments_of(task: Task) -> int:
@@ -166,8 +173,12 @@ def walk(
     def filled(value: Any) -> Array:
         return jnp.broadcast_to(np.asarray(value, dtype)[..., None], (*np.shape(value), len(index)))
 
+    slope = filled(np.zeros((k, m)))
     start = _Path(
-        x, *map(filled, (1, np.eye(k), np.zeros(k), np.zeros(k), np.zeros(m), np.zeros(m), np.zeros((k, m))))
+        x,
+        *map(filled, (1, np.eye(k), np.zeros(k), np.zeros(k), np.zeros(m), np.zeros(m))),
+        slope,
+        slope if is_sketched(task) else None,
     )
     paths, by_node = jax.lax.scan(
         jax.checkpoint(visit, prevent_cse=False) if task.differentiating else visit, start, stops
@@ -178,7 +189,7 @@ def walk(
         if jumps is not None:
             value += jumps.tangent("terminal", equation.terminal, path.x, words, np.int32(-1))
         paid = jnp.where(path.survival > 0, dot(path.gamma, value), 0)
-        return Ends(path.total + paid, path.martingale, path.score, path.lag)
+        return Ends(path.total + paid, path.martingale, path.score, path.lag, path.hedged)
 
     return each_path(finish, paths, words), by_node
 
@@ -239,6 +250,7 @@ def _advance(
         end, unseen = jumps.in_a_step(node, x, y, z, left, end, words)
         added += dot(gamma, unseen)
     live, survival = path.survival > 0, path.survival * end.survival
+    hedged = stop.window * node.span * end.survival * dot(gamma[:, None], z.T)
     after = _Path(
         end.x,
         survival,
@@ -247,7 +259,8 @@ def _advance(
         path.martingale + jnp.where(live, hedge, 0),
         rest - root * xi,
         path.score + stop.window * root * xi,
-        lag - stop.window * node.span * end.survival * dot(gamma[:, None], z.T),
+        lag - hedged,
+        None if path.hedged is None else path.hedged + hedged,
     )
     change, inside = (jnp.where(for_law & live, a, 0) for a in (path.survival * r, survival))
     weight = total(jnp.abs(path.gamma).ravel()) / s.k

@@ -16,8 +16,8 @@ from jaxbdsde.jax_tools.reductions import by_product
 from jaxbdsde.jax_tools.sample import Sample
 from jaxbdsde.methods.base import Task
 from jaxbdsde.methods.paths.estimate import Sums
-from jaxbdsde.methods.paths.newton import skeletons, walk
-from jaxbdsde.methods.paths.sketch import is_sketched, sketched
+from jaxbdsde.methods.paths.newton import is_sketched, skeletons, walk
+from jaxbdsde.methods.paths.sketch import sketched
 from jaxbdsde.methods.paths.time_grid import Loop
 
 
@@ -69,13 +69,16 @@ def sums_of(
         own = draws.key_for(key, draws.Use.RESIDUALS, stream)
         ends, by_node = walk(task, loop, one.stops, sweep, own, index, x, skeleton, for_y0, for_law)
         parts = [ends.total - stop_gradient(y), ends.martingale]
-        if task.region.kind == "point" and is_sketched(task.equation):
+        if is_sketched(task):
             parts.append(sketched(task, unpacked(sweep).kappa, skeleton) - stop_gradient(y))
         columns = jnp.where(for_y0, jnp.stack([1 + 0 * y, *(a / starts.unit for a in parts)], 1), 0)
         by_start = jnp.where(member[:, None, None], columns, 0) if groups > 1 else columns[None]
         moments = jnp.sum(by_start[:, :, :, None] * columns[:, None], -1)
-        lag = by_product(jnp.where(for_y0, stop_gradient(ends.lag) / starts.unit, 0), (2,))
-        return Sums(moments, columns @ ends.score.T, lag, by_node)
+        lag, hedged = jax.tree.map(
+            lambda a: by_product(jnp.where(for_y0, a / starts.unit, 0), (2,)),
+            stop_gradient((ends.lag, ends.hedged)),
+        )
+        return Sums(moments, columns @ ends.score.T, lag, hedged, by_node)
 
     def unless_empty(index: Array) -> Any:
         zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), block.eval_shape(index))

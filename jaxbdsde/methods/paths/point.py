@@ -17,9 +17,9 @@ from jaxbdsde.methods.base import ErrorEstimate, Run, Task
 from jaxbdsde.methods.gaps import with_gap
 from jaxbdsde.methods.paths import estimate, sizes, status
 from jaxbdsde.methods.paths.backward import fitted
-from jaxbdsde.methods.paths.newton import stops_of
+from jaxbdsde.methods.paths.newton import is_sketched, stops_of
 from jaxbdsde.methods.paths.passes import Pass, Starts, in_one_loop, stacks, sums_of
-from jaxbdsde.methods.paths.sketch import is_sketched, mean_of_sketches
+from jaxbdsde.methods.paths.sketch import mean_of_sketches
 from jaxbdsde.methods.paths.time_grid import Loop, both_grids, nodes_of, resampled, staggered_breaks
 from jaxbdsde.model.diffusion import amplitudes
 from jaxbdsde.model.jumps import may_bend
@@ -28,6 +28,7 @@ from jaxbdsde.scheme.events import Events
 from jaxbdsde.scheme.time_grid import TimeGrid, first_grid
 
 _NEARLY_ZERO = 1e-3  # Of the size of y. More paths would not give a smaller answer to the goal.
+_NEARLY_FLAT = 0.05  # Likewise of z0, as a share of y0 over the root of the horizon.
 
 
 class Guide(NamedTuple):
@@ -45,7 +46,7 @@ class Found(NamedTuple):
 
     first: estimate.Sums
     second: estimate.Sums | None
-    sketches: Array | None  # Their mean.
+    sketches: Array | None  # As `mean_of_sketches` gives them.
     rounds: Array  # All of this is summed over so many.
 
 
@@ -88,35 +89,43 @@ def one_run(task: Task, check: bool, guide: Guide, key: Array) -> Found:
             plain, rest = stop_gradient((task, (guide.sweep, guide.starts, key, other)))
             plain = dataclasses.replace(plain, differentiating=False)
             second = sums_of(plain, sample.resized(paths), loop, *rest)
-    if is_sketched(equation):
-        sketches = mean_of_sketches(task, unpacked(guide.sweep).kappa, key, guide.starts.y[:, 0])
+    if is_sketched(task):
+        stops = stop_gradient(unpacked(guide.passes[0].stops))
+        sketches = mean_of_sketches(task, stops, unpacked(guide.sweep).kappa, key, guide.starts.y[:, 0])
     return Found(first, second, sketches, jnp.ones_like(task.h))
 
 
 def is_enough(task: Task, guide: Guide, found: Found) -> Array:
-    """Whether the default number of runs, each like these, would reach the goal."""
-    mean, starts = estimate.mean_of(found.first.moments.sum(0, keepdims=True)), guide.starts
+    """Whether the default number of runs, each like these, would reach the goals for y0 and z0."""
+    mean, _, y0, z0, slope_variance = _corrected(guide, found)
+    unit, share = guide.starts.unit, len(found.rounds) / sizes.RUNS
     # The sketches' own mean is about as uncertain as what they leave.
-    variance = mean.stderr.max() ** 2 * (len(found.rounds) * (1 + (found.sketches is not None)) / sizes.RUNS)
-    size = jnp.abs(starts.y[:, 0] / starts.unit + mean.value[0, 0]).max()
-    return ~(variance > (sizes.goal(task.equation) * jnp.maximum(size, _NEARLY_ZERO)) ** 2)
+    variance = mean.stderr.max() ** 2 * ((1 + (found.sketches is not None)) / sizes.RUNS)
+    size = jnp.maximum(jnp.abs(y0.mean(0)).max() / unit, _NEARLY_ZERO)
+    steepness = jnp.maximum(jnp.abs(z0).max() / unit, _NEARLY_FLAT * size * jax.lax.rsqrt(task.equation.horizon))
+    return ~(
+        (variance > (sizes.goal(task.equation) * size) ** 2)
+        | (slope_variance.max() * share > (sizes.slope_goal(task.equation) * steepness) ** 2)
+    )
+
+
+def _corrected(guide: Guide, found: Found) -> tuple[estimate.Mean, Any, Array, Array, Array]:
+    """The mean, the known means of its controls, each run's y0, z0, and the variance of z0's correction."""
+    unit, stops = guide.starts.unit, stop_gradient(unpacked(guide.passes[0].stops))
+    known, slopes = 0, None
+    if found.sketches is not None:
+        sketches = found.sketches / (unit * found.rounds[0])
+        known, slopes = jnp.pad(sketches[:, None, :, :1], [(0, 0)] * 3 + [(2, 0)]), sketches[..., 1:]
+    mean = estimate.mean_of(found.first.moments, known)
+    slope = estimate.slope_correction(found.first, stops, mean, slopes)
+    y0, z0 = guide.starts.y[:, 0] + unit * mean.value[:, 0], unpacked(guide.sweep).z[0] + unit * slope.value
+    return mean, known, y0, z0, slope.variance
 
 
 def pooled(task: Task, basis: Any, guide: Guide, found: Found) -> Run:
     """From what all the runs found."""
-    equation, sweep, unit, runs = (
-        task.equation,
-        unpacked(guide.sweep),
-        guide.starts.unit,
-        len(found.first.scores),
-    )
-    known: Any = 0
-    if found.sketches is not None:
-        known = jnp.pad(found.sketches[:, None, :, None] / (unit * found.rounds[0]), [(0, 0)] * 3 + [(2, 0)])
-    mean, stops = estimate.mean_of(found.first.moments, known), stop_gradient(unpacked(guide.passes[0].stops))
-    y0 = guide.starts.y[:, 0] + unit * mean.value[:, 0]
-    z0 = sweep.z[0] + unit * estimate.slope_correction(found.first, stops)
-
+    equation, sweep, unit, runs = task.equation, unpacked(guide.sweep), guide.starts.unit, len(found.rounds)
+    (mean, known, y0, z0, _), stops = _corrected(guide, found), stop_gradient(unpacked(guide.passes[0].stops))
     by_node, nodes = unpacked(found.first.by_node), stops.node
     law = found.rounds[0] * (sizes.law_paths(equation, task.sample.size) or task.sample.size)
     # Y is a martingale but for what the driver and the noise add at the nodes.
@@ -132,6 +141,9 @@ def pooled(task: Task, basis: Any, guide: Guide, found: Found) -> Run:
         *status.of_pass(task, nodes, by_node.failed.sum(0)),
     )
     error = found.second and _error(*stop_gradient((task, guide, fit_nodes, mean, found.second, known)))
+    if error is not None:  # Then nothing bounds what lies where no path went.
+        blind = estimate.saw_nothing(*stop_gradient((equation, found.first.moments, y0[0] / unit, exits.any())))
+        error = dataclasses.replace(error, rest=jnp.where(blind, jnp.inf, error.rest))
     z0, outcome, error, stderr = jax.tree.map(
         lambda a: jnp.broadcast_to(a, (runs, *a.shape)), (z0, outcome, error, unit * mean.stderr)
     )

@@ -19,6 +19,7 @@ _COSTLY = 100  # The `_cost` from which a CPU takes fewer paths at once.
 _ACCELERATOR_WORK = 2**25
 # Rounds of paths go on until the relative standard error is below this. With noise, `dw` itself leaves more.
 _GOAL, _GOAL_WITH_NOISE = 7e-4, 2e-3
+_SLOPE_GOAL = 0.02  # And until the largest sampling error in z0 is about this share of its largest component.
 _FIT_STEPS = 24  # A fit has these, and an eighth of the user's. Its error in time counts only by its square.
 
 
@@ -46,6 +47,11 @@ def goal(equation: Equation) -> float:
     return _GOAL_WITH_NOISE if equation.shapes.l else _GOAL
 
 
+def slope_goal(equation: Equation) -> float:
+    """For the standard error of a component of z0. The largest of m normal errors is near sqrt(2 log 2m)."""
+    return _SLOPE_GOAL / math.sqrt(2 * math.log(2 * equation.shapes.m))
+
+
 def fit_paths(equation: Equation, basis: Any, paths: int) -> int:
     """They grow with those of the pass, so that z0 converges."""
     least = _least(equation, basis)
@@ -67,7 +73,7 @@ def law_paths(equation: Equation, paths: int) -> int:
 
 def window(paths: int) -> float:
     """The share of the horizon over which dB counts for z0. It trades bias for variance."""
-    return 1.5 * paths**-0.25
+    return 3 * paths**-0.25
 
 
 def block(equation: Equation, basis: Any) -> int:

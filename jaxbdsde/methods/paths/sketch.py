@@ -7,13 +7,14 @@ multilevel Monte Carlo with two levels.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.jax_tools.paths_last import each_path
 from jaxbdsde.jax_tools.smoothing import kink_shapes
 from jaxbdsde.methods.base import Task
-from jaxbdsde.methods.paths.newton import segments_of, skeletons
+from jaxbdsde.methods.paths.newton import Stop, segments_of, skeletons
 from jaxbdsde.methods.paths.step import finite
 from jaxbdsde.model.equation import Equation, Value
 from jaxbdsde.model.geometry import Point
@@ -21,11 +22,6 @@ from jaxbdsde.scheme.euler import weak_taylor_step
 
 _SKETCHES = 2  # For each step of a path, so many of sketches. They then take about a quarter of the time.
 _MOST = 2**24  # In one run. Their numbers are all in memory.
-
-
-def is_sketched(equation: Equation) -> bool:
-    """With exits, a sketch would leave at another time than its path."""
-    return bool(kink_shapes(equation.functions["terminal"])) and not equation.geometry.parts
 
 
 def sketched(task: Task, kappa: Float[Array, "nodes m"] | None, skeleton: Array) -> Float[Array, "k n"]:
@@ -49,16 +45,21 @@ def sketched(task: Task, kappa: Float[Array, "nodes m"] | None, skeleton: Array)
     return each_path(paid, jax.lax.scan(advance, x, (jnp.arange(segments, dtype=h.dtype) + 0.5, skeleton))[0])  # type: ignore[no-any-return]
 
 
-def mean_of_sketches(task: Task, kappa: Array | None, key: Array, centre: Value) -> Value:
-    """Less `centre`. The points of the paths are the first of these."""
+def mean_of_sketches(
+    task: Task, stops: Stop, kappa: Array | None, key: Array, centre: Value
+) -> Float[Array, "k 1+m"]:
+    """Less `centre`; and then times the weighted sum of dB. The paths' points are the first of these."""
+    member = stops.segment == np.arange(segments_of(task))[:, None]
+    # Given the skeleton, each dB has this share of its segment's normal as its mean.
+    weights = member @ (stops.window * stops.node.span) / (member @ (stops.begins * stops.node.used) + 1e-30)
     ratio = 2 ** (_SKETCHES * task.steps // segments_of(task)).bit_length() // 2
     size = min(task.sample.size * ratio, max(task.sample.size, _MOST))
     sample = task.sample.resized(size, 2 ** task.sample.block.bit_length())
 
-    def block(index: Array) -> Value:
-        values = sketched(
-            task, kappa, skeletons(task, key, index, sample.rows * sample.shards, len(index).bit_count() == 1)
-        )
-        return jnp.where(index < sample.size, values - centre[:, None], 0).sum(1)
+    def block(index: Array) -> Array:
+        skeleton = skeletons(task, key, index, sample.rows * sample.shards, len(index).bit_count() == 1)
+        values = jnp.where(index < sample.size, sketched(task, kappa, skeleton) - centre[:, None], 0)
+        score = stop_gradient(jnp.sum(weights[:, None, None] * skeleton, 0))
+        return values @ jnp.pad(score, ((1, 0), (0, 0)), constant_values=1).T
 
     return sample.sum(block, sample.index()) / sample.size  # type: ignore[no-any-return]

@@ -4,7 +4,7 @@
     v(x) = y + r(y),      y = u(x + sigma kappa),       kappa = a h + c dW
 
 Here a and c are the derivatives of f and g in z. They move X, as in Girsanov's theorem, and r is Milstein's
-increment of what is left: f - a z and g - c z. That no longer depends on z to first order, so a rough z will
+increment of what is left: f - a z and g - c z. To first order that does not depend on z, so a rough z will
 do. The move by c dW takes the place of so much of B, whose variance is then 1 - c c'.
 
 For a system, a and c are means over the components, and the rest of f's derivative is a `tilt`.
