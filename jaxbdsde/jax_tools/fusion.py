@@ -30,6 +30,12 @@ def fusion_barrier(tree: Any) -> Any:
     return jax.tree.map(_BARRIER.bind, tree)
 
 
+def small_integer_barrier(values: Array) -> Array:
+    """For int32 from 0 to below 2^23. They pass as the fraction of a float, whose division vectorises."""
+    as_floats = jax.lax.bitcast_convert_type(values | 0x3F800000, np.float32)
+    return jax.lax.bitcast_convert_type(fusion_barrier(as_floats), np.int32) & 0x7FFFFF
+
+
 def _divided_by_one(value: Array) -> Array:
     """XLA never copies a division, and cannot see that this divisor is one."""
     real = value == value if eqx.is_inexact_array(value) else (value | 1) != 0

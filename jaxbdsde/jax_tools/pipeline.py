@@ -6,7 +6,7 @@ Tracing keeps one core busy and leaves the others idle, so this takes a fifth of
 import contextlib
 import functools
 import gc
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -18,8 +18,8 @@ from jaxbdsde.jax_tools.compilation import Work, is_transformed, options_for
 Stage = Callable[..., Any]  # (*static, its number, inputs, *what those before gave) -> a pytree of arrays
 
 
-def can_pipeline(device: Any, inputs: Any) -> bool:
-    """Whether a plain call of `jax.jit` would do nothing but compile for this device, the default CPU."""
+def can_pipeline(devices: Sequence[Any] | None, inputs: Any) -> bool:
+    """Whether a plain `jax.jit` would only compile for these: this host's CPUs, from the default one on."""
     settings = "jax_default_device", "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
     if is_transformed() or any(getattr(jax.config, name, None) for name in settings):
         return False
@@ -27,7 +27,7 @@ def can_pipeline(device: Any, inputs: Any) -> bool:
     default = jax.local_devices()[0]
     return (
         default.platform == "cpu"
-        and device in (None, default)
+        and (not devices or (devices[0] == default and set(devices) <= set(jax.local_devices())))
         and all(a.devices() == {default} for a in arrays)
     )
 
@@ -39,7 +39,9 @@ def pipelined(stage: Stage, works: tuple[Work, ...], static: tuple[Hashable, ...
     programs, result = _compiled(stage, works, static, structure, types, x64)
     found = [leaves]
     for program in programs:
-        found.append(program(*found))
+        results = program(*found)
+        # The next program may be for other devices. On a CPU, NumPy's view costs no copy.
+        found.append(results if len(results[0].devices()) == 1 else [np.asarray(a) for a in results])
     return jax.tree.unflatten(result, found[-1])
 
 
@@ -69,7 +71,9 @@ def _compiled(
         for number, options in enumerate([options_for(work) for work in works]):
             traced = jax.jit(functools.partial(flat, number)).trace(*shapes)
             pending.append(pool.submit(traced.lower().compile, compiler_options=options))
-            shapes.append(traced.out_info)
+            shapes.append(
+                [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in traced.out_info]
+            )
         return [future.result() for future in pending], structures[-1]
 
 

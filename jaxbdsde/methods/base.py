@@ -41,9 +41,11 @@ class Task(Plain):
     stride: int | None = eqx.field(static=True)  # Steps between stored states of the paths; None stores all.
     free_paths: bool = eqx.field(static=True, default=False)  # Whether the user left their number open.
     differentiating: bool = eqx.field(static=True, default=False)
-    on_cpu: bool = eqx.field(static=True, default=True)  # It may change the speed of a run, and nothing else.
+    on_cpu: bool = eqx.field(static=True, default=True)  # With the paths given, it changes only speed.
     breaks: int = eqx.field(static=True, default=BREAKS)  # The most, at events in time. 0 if there are none.
     staged: bool = eqx.field(static=True, default=False)  # Whether XLA will drop results that nobody reads.
+    # If fewer paths count than the sample has. Only a method that `takes_spare_paths` reads it.
+    counted: Any = None
 
     @property
     def steps(self) -> int:
@@ -126,6 +128,7 @@ class Method(Module):
     name: ClassVar[str]
     work: ClassVar[Work] = Work.LONG_LOOPS
     samples: ClassVar[bool] = True  # If not, one run stands for all, and it has no paths.
+    takes_spare_paths: ClassVar[bool] = False  # Whether one compilation serves any smaller number of paths.
     basis: eqx.AbstractVar[Any]
 
     @property

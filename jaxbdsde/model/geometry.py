@@ -167,10 +167,10 @@ class Geometry(Plain):
     def clears(self, x: Point, sigma: Sigma, depth: float) -> Bool[Array, ""]:
         """Whether x is deeper than `depth` under the step `sigma xi`. It needs no division."""
         rooms = [
-            least(jnp.where(part.present(), part.level(x) - depth * part.volatility(x, sigma), 1))
+            least(jnp.where(part.present(), part.level(x) - depth * part.volatility(x, sigma), 1)) > 0
             for part in self.parts
         ]
-        return functools.reduce(jnp.minimum, rooms) > 0
+        return functools.reduce(jnp.logical_and, rooms)
 
     def face(self, picks: PerFace) -> Callable[[Point], Array]:
         """The level function of the picked face."""

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 Cell = Int[Array, " n"]
 
-_FEW_COLUMNS = 4  # A CPU scatters so few faster one at a time.
-_CHAIN = 512  # The most terms that go into one running sum, for accuracy in float32.
+_FEW_COLUMNS = 4  # A CPU scatters so few faster two at a time, as complex numbers.
+_CHAIN = 2048  # The most terms that go into one running sum, for accuracy in float32.
 
 
 def sum_by_cell(cell: Cell, values: Float[Array, "n q"], count: int) -> Float[Array, "count q"]:
@@ -50,7 +50,11 @@ def _scatter(cell: Cell, values: Array, count: int, by_column: bool) -> Array:
 
     if not by_column:
         return total(values)
-    return jnp.concatenate([total(column) for column in jnp.unstack(values, axis=1)], 1)
+    columns, sums = jnp.unstack(values, axis=1), []
+    for real, imaginary in zip(columns[::2], columns[1::2], strict=False):
+        pair = total(jax.lax.complex(real, imaginary))
+        sums += [pair.real, pair.imag]
+    return jnp.concatenate(sums + [total(column) for column in columns[len(sums) :]], 1)
 
 
 def _masked_sum(cell: Cell, values: Float[Array, "n q"], count: int) -> Float[Array, "count q"]:

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxbdsde.jax_tools.fusion import fusion_barrier, small_integer_barrier
+from jaxbdsde.jax_tools.sample import where_rows
 from jaxbdsde.model import checks
 from jaxbdsde.regression.base import Basis, BasisContext, DesignPoints, Space, Values
 from jaxbdsde.regression.cells import look_up, sum_by_cell
@@ -96,7 +98,8 @@ class CellGrid(Basis):
         for axis, count in enumerate(self.counts):
             position = ((x[:, axis] - lower[axis]) / edge[axis]).astype(jnp.int32)
             cell = cell * count + jnp.clip(position, 0, count - 1)
-        return Cells(jnp.where(design.mask, cell, math.prod(self.counts)), math.prod(self.counts) + 1, design)
+        cell, count = jnp.where(design.mask, cell, math.prod(self.counts)), math.prod(self.counts) + 1
+        return Cells(small_integer_barrier(cell) if count < 2**23 else cell, count, design)
 
 
 class Cells(Space):
@@ -110,12 +113,14 @@ class Cells(Space):
         """The mean of the targets in each cell; zero in an empty one."""
         return self._sums(targets) / self.members
 
-    def at_points(self, means: Float[Array, "cells q"]) -> Values:
-        """The value of each point's cell."""
-        return look_up(self.cell, means)
+    def at_points(self, *means: Float[Array, "cells q"]) -> list[Values]:
+        """For each of these, the value of each point's cell; zero at a point that does not count."""
+        table = where_rows(np.arange(self.count) < self.count - 1, jnp.concatenate(means, 1))
+        ends = np.cumsum([a.shape[1] for a in means[:-1]], dtype=int)
+        return look_up(self.cell, jnp.split(fusion_barrier(table), ends, 1))  # type: ignore[no-any-return]
 
     def project(self, targets: Values) -> Values:
-        return self.at_points(self.means(targets))
+        return self.at_points(self.means(targets))[0]
 
     def _sums(self, values: Values) -> Array:
         return self.sample.exchange(sum_by_cell(self.cell, values, self.count))

@@ -54,43 +54,55 @@ def execute(job: Job, progress: ProgressCallback | None = None, finish: Finish |
         return _differentiable(plan, runs, finish, (*inputs, np.int32(0)))
     if progress is None:
         return _at_once(plan, runs, finish, inputs)
-    total, parts = job.settings.runs, []
-    if not job.method.samples:
-        progress(0, total)
+    total, at_once = job.settings.runs, plan.run_shards * plan.batch
+    chunk = at_once * -(-runs // (at_once * _PROGRESS_REPORTS))
+    progress(0, total)
+    if not job.method.samples or job.method.most_rounds(job.task) > 1:  # All runs decide on a further round.
         found = jax.block_until_ready(_at_once(plan, runs, finish, inputs))
         progress(total, total)
         return found
-    at_once = plan.run_shards * plan.batch
-    chunk = at_once * -(-runs // (at_once * _PROGRESS_REPORTS))
-    chunk = runs if job.method.most_rounds(job.task) > 1 else chunk  # All of them decide on a further round.
-    progress(0, runs)
-    shared = jax.device_get(_shared(plan, *inputs)) if job.method.shares_a_fit else None
+    shared, parts = None, []
+    if job.method.shares_a_fit:
+        shared = jax.device_get(_part(plan, chunk, None, 0, (*inputs, np.int32(0))))
     for first in range(0, runs, chunk):
-        parts.append(jax.device_get(_some_runs(plan, chunk, *inputs, np.int32(first), shared)))
+        parts.append(jax.device_get(_part(plan, chunk, None, 1, (*inputs, np.int32(first)), shared)))
         progress(min(first + chunk, runs), runs)
-    return _pooled(finish, *inputs[:2], shared, jax.tree.map(lambda *a: np.concatenate(a)[:runs], *parts))
+    found = jax.tree.map(lambda *a: np.concatenate(a)[:runs], *parts)
+    return _part(plan, chunk, finish, 2, (*inputs, np.int32(0)), shared, found)
 
 
 def _at_once(plan: Plan, runs: int, finish: Finish | None, inputs: tuple[Method, Task, Array]) -> Any:
-    works, device = tuple(work for work, _ in inputs[0].stages(inputs[1])), plan.devices and plan.devices[0]
-    if works and can_pipeline(device, inputs[:2]):
+    method, works = inputs[0], tuple(work for work, _ in inputs[0].stages(inputs[1]))
+    if works and can_pipeline(plan.devices and plan.devices[:1], inputs[:2]):
         return pipelined(_stage, works, (finish,), inputs[:2])
-    if inputs[0].shares_a_fit and len(plan.devices or [device]) == 1 and can_pipeline(device, inputs):
-        works, plan = (inputs[0].work, inputs[0].work, Work.NOTHING), dataclasses.replace(plan, devices=None)
-        return pipelined(_sampled_stage, works, (plan, runs, finish), inputs)
+    if method.shares_a_fit and can_pipeline(plan.devices, inputs):
+        works = method.work, method.work, Work.NOTHING
+        plan = dataclasses.replace(plan, devices=None) if len(plan.devices or ()) == 1 else plan
+        return pipelined(_sampled_stage, works, (plan, runs, finish), (*inputs, np.int32(0)))
     return _compiled(plan, runs, finish, *inputs, np.int32(0))
 
 
-def _sampled_stage(
-    plan: Plan, runs: int, finish: Finish | None, number: int, inputs: Any, *earlier: Any
-) -> Any:
-    method, task, key = inputs
+def _sampled_stage(plan: Plan, count: int, finish: Finish | None, number: int, *given: Any) -> Any:
+    """From the inputs and all earlier results: what the runs share, so many runs, or the result."""
+    method, task, key, _ = given[0]
+
+    def runs(inputs: Any, shared: Any) -> Any:
+        method, task, key, first = inputs
+        shared = shared if method.shares_a_fit else method.share(task, _root(key))
+        return _runs(plan, count, method, task, key, first, shared)
+
     with jax.default_matmul_precision("highest"):
         if number == 0:
             return method.share(task, _root(key))
         if number == 1:
-            return _runs(plan, runs, method, task, key, np.int32(0), earlier[0])
-        return _finished(finish, task, _guarded(task, lambda _: method.pool(task, *earlier)))
+            return _on_devices(plan, runs)(*given)
+        return _finished(finish, task, _guarded(task, lambda _: method.pool(task, *given[1:])))
+
+
+_part = tuned_jit(
+    lambda plan, count, finish, number, inputs, *_: inputs[0].work if number < 2 else Work.NOTHING,
+    static_argnums=(0, 1, 2, 3),
+)(_sampled_stage)
 
 
 def _stage(finish: Finish | None, number: int, inputs: tuple[Method, Task], *earlier: Any) -> Any:
@@ -104,30 +116,6 @@ def _stage(finish: Finish | None, number: int, inputs: tuple[Method, Task], *ear
 
 def _finished(finish: Finish | None, task: Task, runs: Run) -> Any:
     return runs if finish is None else finish(runs, task.equation.horizon)
-
-
-@tuned_jit(lambda plan, method, *_: method.work, static_argnums=(0,))
-def _shared(plan: Plan, method: Method, task: Task, key: Array) -> Any:
-    with jax.default_matmul_precision("highest"):
-        return _on_devices(plan, lambda method, task, key: method.share(task, _root(key)))(method, task, key)
-
-
-@tuned_jit(lambda plan, count, method, *_: method.work, static_argnums=(0, 1))
-def _some_runs(
-    plan: Plan, count: int, method: Method, task: Task, key: Array, first: Array, shared: Any
-) -> Any:
-    def runs(method: Method, task: Task, key: Array, first: Array, shared: Any) -> Any:
-        shared = shared if method.shares_a_fit else method.share(task, _root(key))
-        return _runs(plan, count, method, task, key, first, shared)
-
-    with jax.default_matmul_precision("highest"):
-        return _on_devices(plan, runs)(method, task, key, first, shared)
-
-
-@tuned_jit(Work.NOTHING, static_argnums=(0,))
-def _pooled(finish: Finish | None, method: Method, task: Task, shared: Any, runs: Any) -> Any:
-    with jax.default_matmul_precision("highest"):
-        return _finished(finish, task, _guarded(task, lambda _: method.pool(task, shared, runs)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))

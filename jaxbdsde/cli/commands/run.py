@@ -100,9 +100,9 @@ class RunCommand:
 
     def check(self, update: Update) -> None:
         """Refuse bad input in any point, before anything is written or any solver compiled."""
-        from jaxbdsde.cli.solving.records import CaseSolver
+        from jaxbdsde.cli.solving.records import CaseSolver, rooms
 
-        self.archive, traced = Archive(self.config), set()
+        self.archive, traced, sharing = Archive(self.config), set(), []
         for index, point in enumerate(self.points):
             update("checking", index / len(self.points))
             try:
@@ -120,6 +120,11 @@ class RunCommand:
                 raise InputError(f"{error}\n  (in the sweep, at {self._name(index + 1)})") from None
             self.work.append(task.work)
             self.noise_names.append(self.archive.add(task.case))
+            rest = [value for key, value in point.values.items() if key != "solver.paths"]
+            sharing.append(
+                (f"{rest} {task.settings.basis}", task.settings.paths) if task.shares_code else None
+            )
+        self.rooms = rooms(sharing)
 
     def open(self) -> None:
         """Claim the folder, and take over the points that it holds."""
@@ -177,7 +182,9 @@ class RunCommand:
         from jaxbdsde.cli.solving.records import CaseSolver, failed
 
         try:
-            task = self.task if len(self.points) == 1 else CaseSolver(Case(self.points[index]), self.devices)
+            task = self.task
+            if len(self.points) > 1:
+                task = CaseSolver(Case(self.points[index]), self.devices, self.rooms[index])
             return task.solve(progress), task.case
         except Exception as error:  # out of memory, for one: the other points may still fit
             if self.args.distributed:

@@ -17,20 +17,22 @@ from jaxbdsde.cli.results.document import Record, plain
 from jaxbdsde.cli.solving import gradient, slices, values
 from jaxbdsde.model.solution import statistic_warnings
 from jaxbdsde.model.status import ANY_LARGE_ERROR, LARGE_ERROR, Status, WarningFlag, without
-from jaxbdsde.runtime.adaptation import adapted
+from jaxbdsde.runtime.adaptation import adapted, outcome_of
 from jaxbdsde.runtime.job import Job, prepare
 from jaxbdsde.typing import ProgressCallback
 
 _SAMPLES_AT_ONCE, _COLUMNS_AT_ONCE = 16, 256  # along paths, and on a mesh
 _OF_TOLERANCE = ("rtol", "atol", "max_seconds")
 _PATHS_AT_ONCE = 2**20  # over the samples of a batch, which the library's plan of memory cannot see
+_WORK_OF_COMPILING = 1e8  # Steps of paths, on cells. Two cores take about a second, a third of a compilation.
 
 
 class CaseSolver:
     """A case that has passed every check that needs no compilation."""
 
-    def __init__(self, case: Case, devices: list[Any]):
-        self.case, self.devices = case, devices
+    def __init__(self, case: Case, devices: list[Any], room: int | None = None):
+        """With `room`, it is compiled for so many paths, of which only its own count."""
+        self.case, self.devices, self.room = case, devices, room
         spec = case.spec
         # The data of `case.key`, which as a host array cost no compilation.
         self.key: Any = np.array([0, spec.solver.seed], np.uint32)
@@ -45,6 +47,10 @@ class CaseSolver:
         with blamed(case.source, "solver"):
             job = prepare(case.problem, case.x0, dw=dw, **options)
         self.settings, self.has_paths = job.settings, job.method.samples
+        self.method, self.is_plain = (
+            job.method,
+            not (self.samples or spec.solver.gradient or spec.solver.to_tolerance),
+        )
         self._check_reference()
         if spec.solver.gradient:
             gradient.inputs(case)
@@ -58,6 +64,12 @@ class CaseSolver:
     def work(self) -> float:
         """A measure of the time that it takes, to set against that of other points."""
         return float(self.settings.steps * self.settings.paths * self.settings.runs * (self.samples or 1))
+
+    @property
+    def shares_code(self) -> bool:
+        """Whether it is so small that other points had better run its code than compile their own."""
+        size = self.method.basis.size(np.size(self.case.x0)) if self.method.basis.smooth else 1
+        return self.method.takes_spare_paths and self.is_plain and self.work * size <= _WORK_OF_COMPILING
 
     def _check_reference(self) -> None:
         reference, case = self.case.reference, self.case
@@ -113,6 +125,13 @@ class CaseSolver:
                 derivatives, again = self._one_path(case.dw, options)
                 record |= values.of_derivatives(derivatives, values.mean_over_runs)
                 statuses.append(without(again.status, ANY_LARGE_ERROR))
+        elif self.room:
+            roomy = options | {"paths": self.room, "method": self.method}
+            job = prepare(case.problem, case.x0, dw=case.dw, **roomy)
+            task = dataclasses.replace(job.task, counted=np.uint32(self.settings.paths))
+            solution = outcome_of(dataclasses.replace(job, task=task), progress).result
+            solution = dataclasses.replace(solution, settings=self.settings)
+            record, statuses = values.of_solution(solution), [solution.status]
         elif self.samples is None:
             derivatives, solution = self._one_path(case.dw, options, progress=progress)
             record = values.of_solution(solution) | values.of_derivatives(derivatives, values.mean_over_runs)
@@ -185,6 +204,15 @@ class CaseSolver:
                 progress(min(first + size, len(dw)), len(dw))
         derivatives, solution = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(dw)], *batches)
         return derivatives, solution
+
+
+def rooms(points: list[tuple[str, int] | None]) -> list[int | None]:
+    """For each point of a sweep, the paths to compile for. Those that may share code give all that sets them
+    apart but their paths, and their paths."""
+    kinds: dict[str, set[int]] = {}
+    for kind, paths in filter(None, points):
+        kinds.setdefault(kind, set()).add(paths)
+    return [max(kinds[point[0]]) if point and len(kinds[point[0]]) > 1 else None for point in points]
 
 
 _NO_DERIVATIVE = "the derivative in {} is not finite: choose others with --set solver.gradient=NAME,NAME"

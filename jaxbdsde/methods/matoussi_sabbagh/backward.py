@@ -49,19 +49,22 @@ def backward_step(
     r = later.y
     if equation.shapes.l:
         r += jnp.sum(jax.vmap(equation.g, (None, 0, 0, 0))(t + h, *later) * task.dw[n], -1)
-    r = fusion_barrier(r)
-    if isinstance(space, Cells) and not (task.differentiating or equation.reads("driver", "x")):
+    by_cell = isinstance(space, Cells) and not (task.differentiating or equation.reads("driver", "x"))
+    if not (by_cell and equation.shapes.k * equation.shapes.m == 1):  # Otherwise R has one use.
+        r = fusion_barrier(r)
+    if by_cell and isinstance(space, Cells):
         # Y and Z are constant on each cell, so f is too, and is evaluated once for each.
-        mean, z = space.means(r), _times_normals(space.means, r, xi) / jnp.sqrt(h)
+        k, both = r.shape[1], space.means(jnp.concatenate([r, _by_normals(r, xi)], 1))
+        mean, z = both[:, :k], both[:, k:].reshape(len(both), k, -1) / jnp.sqrt(h)
         y = _picard(task, picard, lambda f: f, t, jnp.zeros((len(z), x.shape[1]), x.dtype), mean, z)
-        y, z = space.at_points(y), space.at_points(z.reshape(len(z), -1)).reshape(later.z.shape)
-    else:
-        mean, slope, at = space.project(r), _times_normals(space.project, r, xi), x
-        if task.differentiating:
-            at = jnp.where(n == 0, task.region.center, x)  # The paths have no derivative, but x0 has.
-            mean, slope = _with_likelihood_ratio(task, space, t, at, xi, r, mean, slope)
-        z = slope / jnp.sqrt(h)
-        y = _picard(task, picard, space.project, t, at, mean, z)
+        y, z = space.at_points(y, z.reshape(len(z), -1))
+        return Triple(x, y + where_rows(~alive, later.y), z.reshape(later.z.shape))
+    mean, slope, at = space.project(r), _times_normals(space.project, r, xi), x
+    if task.differentiating:
+        at = jnp.where(n == 0, task.region.center, x)  # The paths have no derivative, but x0 has.
+        mean, slope = _with_likelihood_ratio(task, space, t, at, xi, r, mean, slope)
+    z = slope / jnp.sqrt(h)
+    y = _picard(task, picard, space.project, t, at, mean, z)
     return Triple(x, where_rows(alive, y, later.y), where_rows(alive, z))
 
 
@@ -84,7 +87,11 @@ def _times_normals(
     project: Callable[[Values], Values], r: Values, xi: Float[Array, "n m"]
 ) -> Float[Array, "rows k m"]:
     """E[R xi]."""
-    return project((r[:, :, None] * xi[:, None, :]).reshape(len(xi), -1)).reshape(-1, r.shape[1], xi.shape[1])
+    return project(_by_normals(r, xi)).reshape(-1, r.shape[1], xi.shape[1])
+
+
+def _by_normals(r: Values, xi: Float[Array, "n m"]) -> Float[Array, "n k*m"]:
+    return (r[:, :, None] * xi[:, None, :]).reshape(len(xi), -1)
 
 
 def _with_likelihood_ratio(

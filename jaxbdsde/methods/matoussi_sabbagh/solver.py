@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from jaxbdsde.jax_tools.derivatives import refuse_derivative, stop_gradient
 from jaxbdsde.jax_tools.fusion import total
+from jaxbdsde.jax_tools.sample import where_rows
 from jaxbdsde.methods import diagnostics
 from jaxbdsde.methods.base import CACHED_NUMBERS, Footprint, Method, Run, Task
 from jaxbdsde.methods.matoussi_sabbagh.backward import Triple, backward_step
@@ -43,6 +44,7 @@ class MatoussiSabbagh(Method):
     """
 
     name: ClassVar[str] = "matoussi-sabbagh"
+    takes_spare_paths: ClassVar[bool] = True
 
     basis: Basis | None
     picard: int = eqx.field(static=True)
@@ -96,28 +98,34 @@ def _macro_run(method: MatoussiSabbagh, task: Task, key: Array) -> Run:
     forward_paths = simulate(stop_gradient(task), key, method.shift)
     paths: StoppedPaths = forward_paths.final
     x_tau = stopped_points(stop_gradient(task), key, paths)
+    count, real = sample.size, sample.real()
+    if task.counted is not None:
+        count, real = task.counted, sample.index() < task.counted
+
+    def mean(values: Array) -> Array:
+        return sample.exchange(where_rows(real, values).sum(0)) / jnp.asarray(count, h.dtype)
 
     def step(later: Triple, n: Array, record: tuple[Points, Array]) -> tuple[Triple, Any]:
-        alive = (n < paths.exit_step) & sample.real()
+        alive = (n < paths.exit_step) & real
         now = backward_step(task, method._basis, method.picard, n, *record, alive, later)
-        return now, (sample.mean(now.y), tuple(sample.head(a, diagnostics.PROBES) for a in (*now, alive)))
+        return now, (mean(now.y), tuple(sample.head(a, diagnostics.PROBES) for a in (*now, alive)))
 
     y = final_values(task, paths, x_tau)
     last = Triple(paths.x, y, jnp.zeros((*y.shape, task.equation.shapes.m), y.dtype))
     _, (mean_y, probes) = forward_paths.unwind(step, last)
-    mean_y = jnp.concatenate([mean_y, sample.mean(y)[None]])
+    mean_y = jnp.concatenate([mean_y, mean(y)[None]])
     y0, z0 = probes[1][0, 0], probes[2][0, 0]  # At time 0 all the paths are at x0.
 
     # A cell needs one path, and a least-squares fit about ten for each function.
-    few = sample.size < method._basis.size(task.equation.shapes.d) * (10 if method._basis.smooth else 1)
+    few = count < method._basis.size(task.equation.shapes.d) * (10 if method._basis.smooth else 1)
     flags = diagnostics.broken_assumptions(
         task, TimeGrid.uniform(task.equation.horizon, task.dw), 1, *probes
     ) | flag(WarningFlag.FEW_PATHS, few)
-    lost = -sample.max(-paths.exit_step.astype(h.dtype), sample.real() & ~jnp.isfinite(total(x_tau)))
+    lost = -sample.max(-paths.exit_step.astype(h.dtype), real & ~jnp.isfinite(total(x_tau)))
     status = merge(
         failed_at(Failure.FORWARD, jnp.arange(steps + 1, dtype=h.dtype) == lost),
         failed_at(Failure.BACKWARD, ~jnp.isfinite(mean_y).all(1), flags),
     )
-    exit_probability = sample.mean((paths.exit_step <= steps).astype(h.dtype))
-    mean_exit_time = h * sample.mean(jnp.minimum(paths.exit_step, steps).astype(h.dtype))
+    exit_probability = mean((paths.exit_step <= steps).astype(h.dtype))
+    mean_exit_time = h * mean(jnp.minimum(paths.exit_step, steps).astype(h.dtype))
     return Run(y0, z0, mean_y, exit_probability, mean_exit_time, status)

@@ -102,7 +102,9 @@ def is_enough(task: Task, guide: Guide, found: Found) -> Array:
     # The sketches' own mean is about as uncertain as what they leave.
     variance = mean.stderr.max() ** 2 * ((1 + (found.sketches is not None)) / sizes.RUNS)
     size = jnp.maximum(jnp.abs(y0.mean(0)).max() / unit, _NEARLY_ZERO)
-    steepness = jnp.maximum(jnp.abs(z0).max() / unit, _NEARLY_FLAT * size * jax.lax.rsqrt(task.equation.horizon))
+    steepness = jnp.maximum(
+        jnp.abs(z0).max() / unit, _NEARLY_FLAT * size * jax.lax.rsqrt(task.equation.horizon)
+    )
     return ~(
         (variance > (sizes.goal(task.equation) * size) ** 2)
         | (slope_variance.max() * share > (sizes.slope_goal(task.equation) * steepness) ** 2)
@@ -142,7 +144,9 @@ def pooled(task: Task, basis: Any, guide: Guide, found: Found) -> Run:
     )
     error = found.second and _error(*stop_gradient((task, guide, fit_nodes, mean, found.second, known)))
     if error is not None:  # Then nothing bounds what lies where no path went.
-        blind = estimate.saw_nothing(*stop_gradient((equation, found.first.moments, y0[0] / unit, exits.any())))
+        blind = estimate.saw_nothing(
+            *stop_gradient((equation, found.first.moments, y0[0] / unit, exits.any()))
+        )
         error = dataclasses.replace(error, rest=jnp.where(blind, jnp.inf, error.rest))
     z0, outcome, error, stderr = jax.tree.map(
         lambda a: jnp.broadcast_to(a, (runs, *a.shape)), (z0, outcome, error, unit * mean.stderr)

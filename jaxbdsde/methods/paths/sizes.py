@@ -38,7 +38,7 @@ def default_paths(equation: Equation, basis: Any, context: BasisContext) -> int:
 
 def most_rounds(task: Task, basis: Any) -> int:
     """An accelerator has so many paths in one round that it takes no second."""
-    if not task.free_paths or task.sample.size > 4096:
+    if not task.free_paths or not task.on_cpu:
         return 1
     return 4 if _cost(task.equation, basis) > _COSTLY else 16
 
