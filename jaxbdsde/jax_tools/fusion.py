@@ -50,6 +50,21 @@ mlir.register_lowering(_BARRIER, lambda _, value: [value])
 mlir.register_lowering(_BARRIER, mlir.lower_fun(_divided_by_one, multiple_results=False), "cpu")
 
 
+def not_in_place(matrix: Array, columns: Array, precision: Any) -> Array:
+    """Their product, with a spare row on a CPU.
+
+    XLA lets a result overwrite an operand of the same shape, and its LLVM emitters then do not vectorise.
+    """
+
+    def plain(matrix: Array, columns: Array) -> Array:
+        return jax.lax.dot(matrix, columns, precision=precision)
+
+    def roomy(matrix: Array, columns: Array) -> Array:
+        return plain(fusion_barrier(jnp.pad(matrix, ((0, 1), (0, 0)))), columns)[:-1]
+
+    return jax.lax.platform_dependent(matrix, columns, cpu=roomy, default=plain)  # type: ignore[no-any-return]
+
+
 def _reduction(pair: Callable[..., Array], whole: Callable[..., Array]) -> Callable[..., Array]:
     """Along a short axis, written out term by term: that fuses and vectorises, and a reduction does not."""
 
@@ -66,7 +81,12 @@ def _reduction(pair: Callable[..., Array], whole: Callable[..., Array]) -> Calla
 
 def _product_by_logarithms(factors: Float[Array, " n"], axis: int) -> Array:
     """For factors that are not negative. The derivative of `jnp.prod` is a slow tree of slices."""
-    return jnp.exp(jnp.sum(jnp.log(jnp.maximum(factors, np.finfo(factors.dtype).tiny ** 0.5)), axis))
+    half, odd = divmod(factors.shape[axis], 2)
+    first, second, last = jnp.split(factors, [half, 2 * half], axis)
+    floor = np.finfo(factors.dtype).tiny ** 0.5
+    # Pairs halve the logarithms. They also change the shape, which `not_in_place` says is good.
+    pairs = jnp.exp(jnp.sum(jnp.log(jnp.maximum(first * second, floor)), axis))
+    return pairs * last.squeeze(axis) if odd else pairs
 
 
 total = _reduction(jax.lax.add, jnp.sum)

@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxbdsde.jax_tools import sines
+from jaxbdsde.jax_tools.fusion import not_in_place
 from jaxbdsde.jax_tools.products import labels_of
 from jaxbdsde.jax_tools.programs import Assignment, flattened
 from jaxbdsde.jax_tools.reductions import by_product
@@ -123,7 +124,10 @@ def _product(a: Any, b: Any, params: Any, count: int) -> Array | None:
         if first.ndim == 2 and left[0] in summed:  # A CPU's faster library takes no transposed factor.
             first, left = lax.transpose(first, (1, 0)), left[::-1]
         numbers = tuple(map(left.index, summed)), tuple(map(right.index, summed))
-        value = lax.dot_general(first, second, (numbers, ((), ())), params["precision"])
+        if first.ndim == second.ndim == 2 and numbers == ((1,), (0,)):
+            value = not_in_place(first, second, params["precision"])
+        else:
+            value = lax.dot_general(first, second, (numbers, ((), ())), params["precision"])
         order = [i for i in left + right if i not in summed]
         return lax.transpose(value, (*map(order.index, kept), len(kept)))
     sizes = dict(zip(left, first.shape, strict=False)) | dict(zip(right, second.shape, strict=False))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbdsde.jax_tools.fusion import product
+from jaxbdsde.jax_tools.fusion import fusion_barrier, product
 from jaxbdsde.jax_tools.paths_last import each_path
 from jaxbdsde.jax_tools.smoothing import Blur, kink_shapes, smoothed
 from jaxbdsde.model.equation import Equation
@@ -47,17 +47,14 @@ class EquationHints(FeatureHints):
             return x[:0]
         root = jnp.sqrt(equation.horizon - self.t + self.h)
         spreads = geometry.spreads(x, equation.sigma(self.t, x) * root)
-        slopes = np.array([1, 3], x.dtype)
+        rates = np.array([[1], [3]], x.dtype)
         rises = [
-            _rise(
-                part.level(x)[:, None] * (slopes / spread[:, None])
-                + jnp.where(part.present(), 0, 20).reshape(-1, 1)
-            )
+            _rise(rates * fusion_barrier(part.level(x) / spread + jnp.where(part.present(), 0, 20)))
             for part, spread in zip(geometry.parts, spreads, strict=True)
         ]
         if len(rises) == 2 and rises[0].shape == rises[1].shape:  # As the two sides of a box are.
             rises = [rises[0] * rises[1]]
-        return math.prod(product(a, 0) for a in rises)  # type: ignore[return-value]
+        return math.prod(product(a) for a in rises)  # type: ignore[return-value]
 
     def indices_at(self, x: Point) -> Float[Array, " indices"]:
         """The smoothed terminal function, the argument of its first scalar kink, and the boundary data."""
@@ -113,7 +110,18 @@ class EquationHints(FeatureHints):
         return bool(self.equation.geometry.parts) and self.equation.reads("boundary", "x")
 
 
+@jax.custom_jvp
 def _rise(depth: Array) -> Array:
     """The chance of staying inside a flat face at this depth, in standard deviations."""
-    depth = jax.lax.select(depth > 0, depth, jnp.zeros_like(depth))
+    depth = jnp.maximum(depth, 0)
     return jnp.tanh(depth * (_SURVIVAL[0] + _SURVIVAL[1] * depth**2))
+
+
+_rise.defjvps(
+    lambda tangent, value, depth: (
+        tangent
+        * jnp.where(
+            (value > 0) & (value < 1), (1 - value**2) * (_SURVIVAL[0] + 3 * _SURVIVAL[1] * depth**2), 0
+        )
+    )
+)

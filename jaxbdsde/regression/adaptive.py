@@ -31,7 +31,7 @@ from jaxbdsde.regression.base import Basis, BasisContext, DesignPoints, FeatureH
 
 Columns = Float[Array, "... n"]  # Here the points lie along the last axis.
 
-_FULL_RANK = 128  # Above this dimension the form is diagonal, so that the work grows only as d.
+FULL_RANK = 128  # Above this dimension the form is diagonal, so that the work grows only as d.
 _WORTH_SKIPPING = 32  # Above this dimension, the product with a full form is much of a CPU's work.
 _FORMS = 2  # Components of y that get a form of their own.
 _DIRECTIONS = 2
@@ -56,7 +56,7 @@ class Adaptive(Basis):
         return 8 + len(_exponents(self.richness, 1, 2)[0])
 
     def footprint(self, d: int) -> int:
-        return 16 * self.size(d) ** 2 + 8 * _FORMS * min(d, _FULL_RANK) * d
+        return 16 * self.size(d) ** 2 + 8 * _FORMS * min(d, FULL_RANK) * d
 
     def describe(self) -> str:
         return "Adaptive"
@@ -77,7 +77,7 @@ class Adaptive(Basis):
         data, layers = hints.counts()
         count, parts = _DIRECTIONS + 2 * forms + data + layers, 1 + layers
         start: Any = np.random.default_rng(0).standard_normal((_DIRECTIONS + forms, d)).astype(design.x.dtype)
-        matrix, full = (zeros(forms * d, d), zeros().astype(bool)) if d <= _FULL_RANK else (None, None)
+        matrix, full = (zeros(forms * d, d), zeros().astype(bool)) if d <= FULL_RANK else (None, None)
         form = _Forms(zeros(forms, d), matrix, full, self.on_cpu and d > _WORTH_SKIPPING)
         indices = _Indices(zeros(d), zeros(d), start, form, hints)
         gaussians = len(_exponents(self.richness, forms, data, layers)[0])
@@ -175,7 +175,7 @@ class IndexFit(Fit):
         matrix, constants = (a.astype(raw.dtype) for a in _exponents(self.richness, *counts))
         s = (raw - self.centre) * self.scale
         exponents = jax.lax.dot(matrix, jnp.concatenate([s * s, s])) + constants
-        return s, jnp.exp(jnp.maximum(exponents, -20))  # A CPU is slow on numbers near underflow.
+        return s, _exp(exponents)
 
     def of_indices(self, raw: Array, layers: Array) -> Array:
         s, gaussians = self.features(raw)
@@ -212,7 +212,7 @@ def _found_indices(
     unit = spread / (sample.mean_last(jnp.abs(slopes)) @ spread + 1e-30)[:, None]
     slopes = fusion_barrier(slopes * unit[..., None])
     diagonals, matrix, full = sample.mean_last(slopes * s), None, None
-    if d <= _FULL_RANK:
+    if d <= FULL_RANK:
         moments = _moments(sample, s, jnp.concatenate([s, slopes.reshape(-1, s.shape[1])]))
         gram = moments[:, :d] + _RIDGE * np.eye(d, dtype=s.dtype)
         matrices = definite_solve(gram, moments[:, d:]).T.reshape(forms, d, d)
@@ -269,6 +269,15 @@ def _quadratic_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     forms, s = primals
     slopes = forms.times(s)
     return jnp.sum(slopes * s, 1) / 2, jnp.sum(slopes * tangents[1], 1)
+
+
+@jax.custom_jvp
+def _exp(exponents: Array) -> Array:
+    """With a floor, since a CPU is slow on numbers near underflow. Its derivative need not know of that."""
+    return jnp.exp(jnp.maximum(exponents, -20))
+
+
+_exp.defjvps(lambda tangent, value, _: tangent * value)
 
 
 def _first(tree: Any) -> Any:

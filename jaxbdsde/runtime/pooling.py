@@ -79,6 +79,9 @@ class Summary:
         # An answer that is zero by symmetry is no cause for a warning.
         large = error.max() > LARGE_ERROR * jnp.maximum(answer, NEARLY_ZERO * estimate.size)
         cause = _cause_along_paths(sampling, estimate) if self.sampled else jnp.int32(WarningFlag.LARGE_ERROR)
+        if self.field and self.sampled:  # What its check found is sampling only if it may be chance.
+            poor = (cause == _CAUSES[0]) & (status.concerns & int(WarningFlag.POOR_BASIS) > 0)
+            cause = jnp.where(poor, int(WarningFlag.ERROR_OF_BASIS), cause)
         flags = jnp.where(large, cause, 0)
         result = dataclasses.replace(
             result, status=dataclasses.replace(status, concerns=status.concerns | flags)

@@ -102,9 +102,8 @@ def exit_hedge(equation: Equation, t: Array, h: Array, x: Point, xi: Array, z: F
         geometry.depths(x, spreads), spreads, across(sigma_times(sigma, xi)), strict=True
     ):
         end = a + move * (inverse := 1 / spread)
-        added.append(
-            -end * inverse * jnp.exp(-2 * jnp.clip(a * end, 0, _OUT_OF_REACH)) * (a * end < _OUT_OF_REACH)
-        )
+        exits = jnp.exp(-2 * jnp.clip(a * end, 0, _OUT_OF_REACH)) * (a * end < _OUT_OF_REACH)
+        added.append(fusion_barrier(-end * inverse * exits))
 
     def of_component(z: Array) -> Array:
         return sum(map(dot, across(sigma_times(sigma, z)), added)) * jnp.sqrt(h)  # type: ignore[no-any-return]

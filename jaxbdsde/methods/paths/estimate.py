@@ -19,6 +19,7 @@ from jaxbdsde.model.equation import Equation, Slope, Value
 # dW. One noise has a bridge, with 1 / 12, and the squares add up to twice as much on the second grid.
 # Several have Levy areas, with 1 / 8.
 _BRIDGE, _AREAS = 1 / 24, 1 / 8
+_LEAST_SHARE = 0.25  # A correction that is all noise only shows that the fit errs by less than half of that.
 
 
 class Sums(NamedTuple):
@@ -26,8 +27,7 @@ class Sums(NamedTuple):
 
     moments: Float[Array, "starts k columns columns"]
     scores: Float[Array, "k columns m"]  # Of each column times the weighted sum of dB.
-    lag: Slope
-    hedged: Slope | None
+    slopes: Float[Array, "2 k m"]  # As in `Ends`.
     by_node: Any  # A `ByNode`, packed.
 
 
@@ -44,7 +44,7 @@ class Correction(NamedTuple):
     """Of the fit's z0."""
 
     value: Slope
-    variance: Float[Array, " k"]  # From sampling, of each component before any shrinking.
+    variance: Float[Array, " k"]  # What sampling leaves unknown of each component.
 
 
 def mean_of(moments: Float[Array, "runs starts k columns columns"], known: Any = 0) -> Mean:
@@ -70,13 +70,14 @@ def slope_correction(sums: Sums, stops: Stop, mean: Mean, sketches: Array | None
     """
     count, scores, (runs, *_, m) = sums.moments[0, 0, 0, 0, 0], sums.scores, sums.scores.shape
     covariances = (scores[:, :, 1:] - sums.moments[:, 0, :, 0, 1:, None] / count * scores[:, :, :1]) / count
-    if sketches is None or sums.hedged is None:
+    later, hedged = jnp.unstack(sums.slopes / count, axis=1)
+    if sketches is None:
         each, variance = covariances[:, :, 0] - covariances[:, :, 1], mean.spread[0]
     else:  # The controls count as they do for y0.
-        known = jnp.stack([sums.hedged / count, sums.hedged / count, sketches], 2)
+        known = jnp.stack([hedged, hedged, sketches], 2)
         each = jnp.sum(mean.weights[0, :, :, None] * (covariances - known), 2)
         variance = mean.stderr[0] ** 2 * count
-    lag = sums.lag.mean(0) / count
+    lag = (later - hedged).mean(0)
     found = each.mean(0) - lag
     if runs > 1:
         noise = jnp.mean(each.var(0, ddof=1), 1) / runs
@@ -85,7 +86,7 @@ def slope_correction(sums: Sums, stops: Stop, mean: Mean, sketches: Array | None
     # Chance alone gives a squared length of m + sqrt(2 m) or less, in units of the noise.
     doubt = noise * (m + (2 * m) ** 0.5) + jnp.sum(lag**2, 1)
     share = 1 - doubt / jnp.maximum(jnp.sum(found**2, 1), doubt + 1e-30)
-    return Correction(found * stop_gradient(share)[:, None], noise)
+    return Correction(found * stop_gradient(share)[:, None], noise * jnp.maximum(share, _LEAST_SHARE))
 
 
 def saw_nothing(equation: Equation, moments: Array, y0: Value, any_exit: Array) -> Array:

@@ -29,7 +29,7 @@ from jaxbdsde.methods.paths import step
 from jaxbdsde.methods.paths.fits import restored
 from jaxbdsde.methods.paths.jumps import Jumps
 from jaxbdsde.methods.paths.time_grid import Loop, Node, pick
-from jaxbdsde.model.equation import Equation, Slope, Value
+from jaxbdsde.model.equation import Equation, Value
 from jaxbdsde.model.geometry import Point
 from jaxbdsde.regression.base import Fit
 from jaxbdsde.scheme.bridge import exit_hedge, killed_step
@@ -57,8 +57,8 @@ class Ends(NamedTuple):
     total: Float[Array, "k n"]  # R + M.
     martingale: Float[Array, "k n"]
     score: Float[Array, "m n"]  # The weighted sum of dB.
-    lag: Float[Array, "k m n"]  # With those weights, by how much the hedge lags behind the next node's fit.
-    hedged: Float[Array, "k m n"] | None  # And the hedge's z, if there are sketches.
+    # Summed over the paths, with those weights: the fit's z at the next node, and the hedge's.
+    slopes: Float[Array, "2 k m"] | None
 
 
 class ByNode(NamedTuple):
@@ -83,8 +83,6 @@ class _Path(NamedTuple):
     martingale: Value
     rest: Float[Array, " m"]  # Of B's increment over the segment.
     score: Float[Array, " m"]
-    lag: Slope
-    hedged: Slope | None
 
 
 def is_sketched(task: Task) -> bool:
@@ -163,8 +161,10 @@ def walk(
         one = functools.partial(
             _advance, equation, task.differentiating, jumps, stop, restored(level.fits, equation), level.bend
         )
-        paths, parts = each_path(one, paths, pick(skeleton, stop.segment), words, for_y0, for_law)
-        return paths, jax.tree.map(lambda a: by_product(a, (1,)), stop_gradient(parts))
+        paths, parts, *rest = each_path(one, paths, pick(skeleton, stop.segment), words, for_y0, for_law)
+        parts, (weights, z) = stop_gradient((parts, rest))
+        slopes = jnp.moveaxis(jax.lax.dot_general(z, weights, (((0, 2), (2, 3)), ((), ()))), 0, -1)
+        return paths, (jax.tree.map(lambda a: by_product(a, (1,)), parts), slopes)
 
     def visit(paths: _Path, row: Any) -> Any:
         stop = unpacked(row)
@@ -173,14 +173,8 @@ def walk(
     def filled(value: Any) -> Array:
         return jnp.broadcast_to(np.asarray(value, dtype)[..., None], (*np.shape(value), len(index)))
 
-    slope = filled(np.zeros((k, m)))
-    start = _Path(
-        x,
-        *map(filled, (1, np.eye(k), np.zeros(k), np.zeros(k), np.zeros(m), np.zeros(m))),
-        slope,
-        slope if is_sketched(task) else None,
-    )
-    paths, by_node = jax.lax.scan(
+    start = _Path(x, *map(filled, (1, np.eye(k), np.zeros(k), np.zeros(k), np.zeros(m), np.zeros(m))))
+    paths, (by_node, slopes) = jax.lax.scan(
         jax.checkpoint(visit, prevent_cse=False) if task.differentiating else visit, start, stops
     )
 
@@ -189,9 +183,9 @@ def walk(
         if jumps is not None:
             value += jumps.tangent("terminal", equation.terminal, path.x, words, np.int32(-1))
         paid = jnp.where(path.survival > 0, dot(path.gamma, value), 0)
-        return Ends(path.total + paid, path.martingale, path.score, path.lag, path.hedged)
+        return Ends(path.total + paid, path.martingale, path.score, None)
 
-    return each_path(finish, paths, words), by_node
+    return each_path(finish, paths, words)._replace(slopes=slopes.sum(0)), by_node
 
 
 def _advance(
@@ -206,13 +200,14 @@ def _advance(
     words: Any,
     for_y0: Array,
     for_law: Array,
-) -> tuple[_Path, Packed]:
-    """One path, from a node to the next."""
+) -> tuple[_Path, Packed, Float[Array, "2 k k"], Float[Array, "k m"]]:
+    """One path, from a node to the next. The last two are the factors of its `slopes`."""
     node, s, x, gamma = stop.node, equation.shapes, path.x, path.gamma
     # At x0 the fit may have a kink. Only the hedge reads it there, whose mean is zero wherever it is read.
     at = jnp.where(node.number == 0, stop_gradient(x), x) if differentiating else x
     y, z = step.y_and_z(equation, node.t, x, step.read_fit(fit, at))
-    lag = path.lag + stop.window_before * dot(gamma[:, None], z.T)
+    z = fitted_z = fusion_barrier(z)
+    shrink = np.eye(s.k, dtype=x.dtype)
     control, moves, added = step.Control(), None, jnp.zeros_like(y)
     r, (response, loudness), level = added, np.zeros((2, s.k, s.l), x.dtype), added
     if equation.reacts:
@@ -223,7 +218,7 @@ def _advance(
             change, slope = change + dot(g, stop.ahead_dw), slope + dot(g_y, stop.ahead_dw)
             response, level = dot(gamma[:, None], g.T), dot(gamma, y)
             loudness = total(gamma[..., None] * g_y.swapaxes(0, 1), 1)
-        y, z = y - change, z - dot(slope[:, None], z.T)
+        y, z, shrink = y - change, z - dot(slope[:, None], z.T), shrink - slope
         if equation.reads_z:
             control = step.control_at(equation, node.t, x, y, z)
             control = fusion_barrier(jax.tree.map(lambda a: jnp.where(for_y0, a, 0), control))
@@ -250,7 +245,7 @@ def _advance(
         end, unseen = jumps.in_a_step(node, x, y, z, left, end, words)
         added += dot(gamma, unseen)
     live, survival = path.survival > 0, path.survival * end.survival
-    hedged = stop.window * node.span * end.survival * dot(gamma[:, None], z.T)
+    hedged = stop.window * node.span * end.survival * dot(gamma[:, None], shrink.T)
     after = _Path(
         end.x,
         survival,
@@ -259,8 +254,6 @@ def _advance(
         path.martingale + jnp.where(live, hedge, 0),
         rest - root * xi,
         path.score + stop.window * root * xi,
-        lag - hedged,
-        None if path.hedged is None else path.hedged + hedged,
     )
     change, inside = (jnp.where(for_law & live, a, 0) for a in (path.survival * r, survival))
     weight = total(jnp.abs(path.gamma).ravel()) / s.k
@@ -269,4 +262,5 @@ def _advance(
     )
     level += jnp.where(for_y0, path.total, 0)
     failed = 0 * jnp.stack([total(end.x), total(after.total)])
-    return after, packed(ByNode(change, inside, response, loudness, level, weight, failed), x.dtype)
+    parts = packed(ByNode(change, inside, response, loudness, level, weight, failed), x.dtype)
+    return after, parts, jnp.where(for_y0, jnp.stack([stop.window_before * path.gamma, hedged]), 0), fitted_z

@@ -12,7 +12,6 @@ from jaxtyping import Array, Float, UInt32
 from jaxbdsde.jax_tools import draws
 from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.jax_tools.packing import unpacked
-from jaxbdsde.jax_tools.reductions import by_product
 from jaxbdsde.jax_tools.sample import Sample
 from jaxbdsde.methods.base import Task
 from jaxbdsde.methods.paths.estimate import Sums
@@ -74,11 +73,7 @@ def sums_of(
         columns = jnp.where(for_y0, jnp.stack([1 + 0 * y, *(a / starts.unit for a in parts)], 1), 0)
         by_start = jnp.where(member[:, None, None], columns, 0) if groups > 1 else columns[None]
         moments = jnp.sum(by_start[:, :, :, None] * columns[:, None], -1)
-        lag, hedged = jax.tree.map(
-            lambda a: by_product(jnp.where(for_y0, a / starts.unit, 0), (2,)),
-            stop_gradient((ends.lag, ends.hedged)),
-        )
-        return Sums(moments, columns @ ends.score.T, lag, hedged, by_node)
+        return Sums(moments, columns @ ends.score.T, ends.slopes / stop_gradient(starts.unit), by_node)
 
     def unless_empty(index: Array) -> Any:
         zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), block.eval_shape(index))

@@ -28,7 +28,7 @@ from jaxbdsde.scheme.events import Events
 from jaxbdsde.scheme.time_grid import TimeGrid, first_grid
 
 _NEARLY_ZERO = 1e-3  # Of the size of y. More paths would not give a smaller answer to the goal.
-_NEARLY_FLAT = 0.05  # Likewise of z0, as a share of y0 over the root of the horizon.
+_NEARLY_FLAT = 0.03  # Likewise of z0, as a share of y0 over the root of the horizon.
 
 
 class Guide(NamedTuple):
@@ -102,13 +102,10 @@ def is_enough(task: Task, guide: Guide, found: Found) -> Array:
     # The sketches' own mean is about as uncertain as what they leave.
     variance = mean.stderr.max() ** 2 * ((1 + (found.sketches is not None)) / sizes.RUNS)
     size = jnp.maximum(jnp.abs(y0.mean(0)).max() / unit, _NEARLY_ZERO)
-    steepness = jnp.maximum(
-        jnp.abs(z0).max() / unit, _NEARLY_FLAT * size * jax.lax.rsqrt(task.equation.horizon)
-    )
-    return ~(
-        (variance > (sizes.goal(task.equation) * size) ** 2)
-        | (slope_variance.max() * share > (sizes.slope_goal(task.equation) * steepness) ** 2)
-    )
+    steepness = jnp.abs(z0).max() / unit
+    rough = slope_variance.max() * share > (sizes.slope_goal(task.equation) * steepness) ** 2
+    rough &= steepness * jnp.sqrt(task.equation.horizon) > _NEARLY_FLAT * size
+    return ~(rough | (variance > (sizes.goal(task.equation) * size) ** 2))
 
 
 def _corrected(guide: Guide, found: Found) -> tuple[estimate.Mean, Any, Array, Array, Array]:

@@ -6,7 +6,7 @@ from typing import Any
 from jaxbdsde.jax_tools.smoothing import kink_shapes
 from jaxbdsde.methods.base import Footprint, Task
 from jaxbdsde.model.equation import Equation
-from jaxbdsde.regression.adaptive import Adaptive
+from jaxbdsde.regression.adaptive import FULL_RANK, Adaptive
 from jaxbdsde.regression.base import BasisContext
 from jaxbdsde.scheme.events import BREAKS, most_breaks
 
@@ -20,7 +20,9 @@ _ACCELERATOR_WORK = 2**25
 # Rounds of paths go on until the relative standard error is below this. With noise, `dw` itself leaves more.
 _GOAL, _GOAL_WITH_NOISE = 7e-4, 2e-3
 _SLOPE_GOAL = 0.02  # And until the largest sampling error in z0 is about this share of its largest component.
-_FIT_STEPS = 24  # A fit has these, and an eighth of the user's. Its error in time counts only by its square.
+# A fit has these, and an eighth of the user's. Its error in time counts only by its square, so in the end the
+# root of the user's will do.
+_FIT_STEPS = 24
 
 
 def default_runs(context: BasisContext) -> int:
@@ -61,9 +63,8 @@ def fit_paths(equation: Equation, basis: Any, paths: int) -> int:
 def fit_steps(equation: Equation, basis: Any, steps: int) -> int:
     """Next to a boundary, u changes fast just before the horizon. A richer basis also gets more."""
     richness = (isinstance(basis, Adaptive) and basis.richness) or 1
-    return (
-        round(_FIT_STEPS * (2 if equation.geometry.parts and equation.reads_z else 1) * richness) + steps // 8
-    )
+    least = round(_FIT_STEPS * (2 if equation.geometry.parts and equation.reads_z else 1) * richness)
+    return least + min(steps // 8, math.isqrt(2 * steps))
 
 
 def law_paths(equation: Equation, paths: int) -> int:
@@ -88,7 +89,7 @@ def footprint(equation: Equation, basis: Any, steps: int, paths: int | None) -> 
         equation, BREAKS
     )
     sigma = math.prod(equation.functions["diffusion"].code.shape)
-    fits = basis.footprint(s.d) + 4 * nodes * (size * (s.k + 4) + (2 * min(s.d, 128) + 64 * s.k) * s.d)
+    fits = basis.footprint(s.d) + 4 * nodes * (size * (s.k + 4) + (2 * min(s.d, FULL_RANK) + 64 * s.k) * s.d)
     per_path = 24 * s.k * (s.d + s.m) + 6 * (size + sigma)
     if paths is None:
         return Footprint(fits, per_path, s.d)
