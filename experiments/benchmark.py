@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxbdsde as bd
-from experiments import peers, problems, side_by_side
+from experiments import first_release, peers, problems, side_by_side
 from experiments.measure import command_seconds, in_new_process, in_turns, timed
 from experiments.report import Report, run_study, slope
 from jaxbdsde.cli import load
@@ -28,16 +28,15 @@ GROWING = [
 
 
 def command(report: Report) -> None:
-    report.table("`jaxbdsde run paper-g1-stopped`", "Seconds", "Peak memory (GB)")
-    with tempfile.TemporaryDirectory() as cache:
-        environment = {k: v for k, v in os.environ.items() if k != "JAX_NUM_CPU_DEVICES"} | {
-            "XDG_CACHE_HOME": cache
-        }
-        for state in ("empty compilation cache", "second run"):
-            arguments = [sys.executable, "-m", "jaxbdsde", "run", "paper-g1-stopped", "--json"]
-            seconds, peak = in_new_process(command_seconds, arguments, environment)
-            report.row(state, f"{seconds:.1f}", f"{peak:.2f}")
-    report.text("The paper's largest row as a whole command, from starting Python to its exit.")
+    report.table("`jaxbdsde run`", "Compilation cache", "Seconds", "Peak memory (GB)")
+    plain = {name: value for name, value in os.environ.items() if name != "JAX_NUM_CPU_DEVICES"}
+    for name in "paper", "paper-g1-stopped":
+        with tempfile.TemporaryDirectory() as cache:
+            for state in "empty", "filled":
+                arguments = [sys.executable, "-m", "jaxbdsde", "run", name, "--json"]
+                seconds, peak = in_new_process(command_seconds, arguments, plain | {"XDG_CACHE_HOME": cache})
+                report.row(f"`{name}`", state, f"{seconds:.1f}", f"{peak:.2f}")
+    report.text("Five rows of the paper's table, and the largest alone, from starting Python to its exit.")
 
 
 def differentiable(name: str, steps: int | None = None) -> tuple[Any, Any]:
@@ -190,6 +189,7 @@ def memory(report: Report) -> None:
 
 def main(argv: list[str]) -> int:
     parts = {
+        "first-release": first_release.side_by_side,
         "command": command,
         "gradient": gradient,
         "dimension": dimension,

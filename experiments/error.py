@@ -86,6 +86,22 @@ def high(report: Report) -> None:
     report.text("The largest error of a component of z0, over its largest component.")
 
 
+def slopes(report: Report) -> None:
+    seeds, counts = range(FIRST_SEED, FIRST_SEED + report.pick(6, 1)), report.pick((256, 4096, 65536), (256,))
+    report.table("Family", *(f"8 x {paths:,} paths" for paths in counts))
+    found = iter(in_processes(_slope_error, [(seed, paths) for seed in seeds for paths in counts]))
+    for seed in seeds:
+        report.row(high_family_of(seed), *(f"{next(found):.2%}" for _ in counts))
+    report.text("The same error as the paths grow, for one problem of each family in ten dimensions.")
+
+
+def _slope_error(trial: tuple[int, int]) -> float:
+    warnings.simplefilter("ignore", bd.SolveWarning)
+    known = random_high_problem(trial[0], 10)
+    options = {"key": jax.random.key(0), "dw": known.dw, "steps": known.steps, "paths": trial[1]}
+    return relative_error(bd.solve(known.problem, known.x0, **options).z0, known.z0)
+
+
 def _coverage(report: Report, names: Any, families: np.ndarray, found: np.ndarray) -> None:
     report.table(
         *("Family", "Problems", "Within `error`", "Median of `error` / true"),
@@ -137,4 +153,4 @@ def _scatter(true: np.ndarray, error: np.ndarray, warned: np.ndarray) -> Figure:
 
 
 def main(argv: list[str]) -> int:
-    return run_study("error", {"hard": hard, "random": random, "high": high}, argv)
+    return run_study("error", {"hard": hard, "random": random, "high": high, "slopes": slopes}, argv)

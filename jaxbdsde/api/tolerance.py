@@ -16,6 +16,7 @@ from jaxbdsde.methods.base import Method
 from jaxbdsde.methods.bridge_milstein import BridgeMilstein
 from jaxbdsde.methods.mesh.refinement import Trial
 from jaxbdsde.methods.mesh.solver import GalerkinMilstein, MeshSolver
+from jaxbdsde.methods.paths.sizes import RUNS
 from jaxbdsde.model import checks
 from jaxbdsde.model.problem import Problem
 from jaxbdsde.model.solution import Solution
@@ -29,7 +30,6 @@ from jaxbdsde.typing import IncrementsLike, PointLike
 _FIRST_STEPS = 64  # Fewer would cost no less, since the first round is all compilation.
 _MOST_STEPS = 2**14
 _REFINEMENT = 4  # Steps and paths grow by about this factor, since each change is a new compilation.
-_RUNS = 8  # At first. Student's quantile is then within a fifth of the normal one.
 _LARGE_STEP = (
     WarningFlag.DRIVER_STEP | WarningFlag.DRIFT_STEP | WarningFlag.DOMAIN_STEP | WarningFlag.DEGENERATE
 )
@@ -93,12 +93,12 @@ def to_tolerance(
     deadline = time.monotonic() + checks.positive("max_seconds", max_seconds)
     _check(problem, x0, key, dw, rtol, atol, method)
     job_with = functools.partial(prepare, problem, x0, key=key, dw=dw, devices=devices)
-    job = job_with(method=BridgeMilstein(None if method is None else method.basis), runs=_RUNS)
+    job = job_with(method=BridgeMilstein(None if method is None else method.basis), runs=RUNS)
     if isinstance(job.method, MeshSolver):
         job = job.with_method(dataclasses.replace(job.method, free_knots=True))
     ladder = _ladder(None if dw is None else job.settings.steps)
     ladder = ladder[min(sum(steps < _FIRST_STEPS for steps in ladder), len(ladder) - 1) :]
-    changes: dict[str, Any] = {"steps": ladder.pop(0), "method": job.method, "runs": _RUNS}
+    changes: dict[str, Any] = {"steps": ladder.pop(0), "method": job.method, "runs": RUNS}
     job = job_with(**changes)
 
     def mesh_goal(trial: Trial) -> float:

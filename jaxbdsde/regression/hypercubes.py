@@ -115,7 +115,7 @@ class Cells(Space):
 
     def at_points(self, *means: Float[Array, "cells q"]) -> list[Values]:
         """For each of these, the value of each point's cell; zero at a point that does not count."""
-        table = where_rows(np.arange(self.count) < self.count - 1, jnp.concatenate(means, 1))
+        table = where_rows(jnp.arange(self.count) < self.count - 1, jnp.concatenate(means, 1))
         ends = np.cumsum([a.shape[1] for a in means[:-1]], dtype=int)
         return look_up(self.cell, jnp.split(fusion_barrier(table), ends, 1))  # type: ignore[no-any-return]
 

@@ -126,7 +126,7 @@ class CaseSolver:
                 record |= values.of_derivatives(derivatives, values.mean_over_runs)
                 statuses.append(without(again.status, ANY_LARGE_ERROR))
         elif self.room:
-            roomy = options | {"paths": self.room, "method": self.method}
+            roomy: dict[str, Any] = options | {"paths": self.room, "method": self.method}
             job = prepare(case.problem, case.x0, dw=case.dw, **roomy)
             task = dataclasses.replace(job.task, counted=np.uint32(self.settings.paths))
             solution = outcome_of(dataclasses.replace(job, task=task), progress).result

@@ -207,7 +207,7 @@ def _advance(
     at = jnp.where(node.number == 0, stop_gradient(x), x) if differentiating else x
     y, z = step.y_and_z(equation, node.t, x, step.read_fit(fit, at))
     z = fitted_z = fusion_barrier(z)
-    shrink = np.eye(s.k, dtype=x.dtype)
+    shrink: Any = np.eye(s.k, dtype=x.dtype)
     control, moves, added = step.Control(), None, jnp.zeros_like(y)
     r, (response, loudness), level = added, np.zeros((2, s.k, s.l), x.dtype), added
     if equation.reacts:

@@ -111,7 +111,8 @@ def is_enough(task: Task, guide: Guide, found: Found) -> Array:
 def _corrected(guide: Guide, found: Found) -> tuple[estimate.Mean, Any, Array, Array, Array]:
     """The mean, the known means of its controls, each run's y0, z0, and the variance of z0's correction."""
     unit, stops = guide.starts.unit, stop_gradient(unpacked(guide.passes[0].stops))
-    known, slopes = 0, None
+    known: Any = 0
+    slopes = None
     if found.sketches is not None:
         sketches = found.sketches / (unit * found.rounds[0])
         known, slopes = jnp.pad(sketches[:, None, :, :1], [(0, 0)] * 3 + [(2, 0)]), sketches[..., 1:]

@@ -12,11 +12,10 @@ from jaxtyping import Array, Float
 
 from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.jax_tools.paths_last import each_path
-from jaxbdsde.jax_tools.smoothing import kink_shapes
 from jaxbdsde.methods.base import Task
 from jaxbdsde.methods.paths.newton import Stop, segments_of, skeletons
 from jaxbdsde.methods.paths.step import finite
-from jaxbdsde.model.equation import Equation, Value
+from jaxbdsde.model.equation import Value
 from jaxbdsde.model.geometry import Point
 from jaxbdsde.scheme.euler import weak_taylor_step
 

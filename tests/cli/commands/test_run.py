@@ -8,6 +8,7 @@ import jaxbdsde as bd
 from jaxbdsde.cli import load
 from jaxbdsde.cli.commands import check
 from jaxbdsde.cli.results.tables import digits
+from jaxbdsde.methods.matoussi_sabbagh import solver
 
 
 def sets(*overrides):
@@ -35,6 +36,18 @@ def test_the_table_has_a_row_for_each_point_under_a_plain_title(cli):
     assert lines[0] == "=1+1 [bold] $x$ costs 5" and "\x1b" not in result.out and not result.err
     for line, record in zip(lines[-2:], cli(*args, "--json").results, strict=True):
         assert line.split()[:2] == [str(record["sweep"]["params.a"]), digits(record["y0"], record["stderr"])]
+
+
+@pytest.mark.parametrize("basis", [[], pytest.param(["solver.degree=2"], marks=pytest.mark.slow)])
+def test_a_sweep_over_paths_compiles_once_and_gives_the_numbers_of_single_runs(cli, basis, monkeypatch):
+    traces, macro_run = [], solver._macro_run
+    monkeypatch.setattr(solver, "_macro_run", lambda *a: traces.append(a[1].sample.size) or macro_run(*a))
+    changes = sets(*basis, "problem.terminal=a * x^2")
+    few = cli("run", "my.toml", "--json", *changes, *sets("sweep.solver.paths=[40, 300, 700]")).results[0]
+    assert traces == [700] and few["settings"]["paths"] == 40
+    (alone,) = cli("run", "my.toml", "--json", *changes, *sets("solver.paths=40")).results
+    for name in "y0", "z0", "stderr", "mean_y":
+        assert few[name] == pytest.approx(alone[name], rel=1e-4)
 
 
 def test_a_failed_point_exits_with_1_and_spares_the_others(cli):

@@ -62,7 +62,31 @@ def test_a_sample_of_random_problems(seed):
     known = random_high_problem(seed, 5)
     solution = bd.solve(known.problem, known.x0, key=KEY, dw=known.dw, steps=known.steps)
     assert abs(solution.y0 - known.y0) <= 1.5 * solution.error <= 1.5e-2 * abs(known.y0)
-    assert np.abs(solution.z0 - known.z0).max() <= 0.04 * np.abs(known.z0).max()
+    assert np.abs(solution.z0 - known.z0).max() <= 0.02 * np.abs(known.z0).max()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("where", ["terminal", "driver", "boundary"])
+def test_data_that_no_path_reaches_give_no_error_of_zero(where):
+    def solve(far):
+        changes = {
+            "terminal": {"terminal": lambda x, p: 1 + jnp.maximum(x.sum() - p, 0)},
+            "driver": {"driver": lambda t, x, y, z, p: (x.sum() > p) - y / 10},
+            "boundary": {"domain": bd.Box(-np.inf, np.array(far / 2)), "boundary": lambda t, x, p: 2.0},
+        }[where]
+        problem = heat(**{"domain": None, "terminal": lambda x, p: 1.0, "params": far} | changes)
+        return bd.solve(problem, np.zeros(4), key=KEY, steps=20, paths=2048)
+
+    with pytest.warns(bd.SolveWarning, match="every path was paid the same"):
+        assert solve(8.0).error == np.inf
+    assert solve(2.0).error < 0.01
+
+
+@pytest.mark.slow
+def test_the_slopes_of_a_call_on_the_largest_of_many_assets():
+    known = random_high_problem(15)
+    solution = bd.solve(known.problem, known.x0, key=KEY, dw=known.dw, steps=known.steps)
+    assert len(known.x0) > 30 and np.abs(solution.z0 - known.z0).max() <= 0.025 * np.abs(known.z0).max()
 
 
 def bowl(d, noises, **changes):
