@@ -11,14 +11,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbdsde.api.field_error import field_error
 from jaxbdsde.jax_tools import draws
-from jaxbdsde.jax_tools.derivatives import once_differentiable, refuse_derivative, stop_gradient
+from jaxbdsde.jax_tools.derivatives import live_if, once_differentiable, refuse_derivative, stop_gradient
 from jaxbdsde.jax_tools.products import with_isolated_products
 from jaxbdsde.jax_tools.tracing import as_array
 from jaxbdsde.methods.base import FittedField, Method, Task
 from jaxbdsde.methods.bridge_milstein import BridgeMilstein
 from jaxbdsde.methods.mesh.solver import GalerkinMilstein
 from jaxbdsde.model import checks
-from jaxbdsde.model.domains import Ball, Box, bounding_box
+from jaxbdsde.model.domains import Ball, Box, bounding_box, shapes_in
 from jaxbdsde.model.equation import Value
 from jaxbdsde.model.geometry import Point
 from jaxbdsde.model.intervals import student
@@ -145,7 +145,7 @@ def solve_field(
 def _region(problem: Problem, region: Any) -> Box | Ball:
     if region is None:
         region = getattr(problem, "domain", None)
-        pieces = [] if region is None else [p for p in region.pieces() if isinstance(p, Box | Ball)]
+        pieces = [shape for shape in shapes_in(region) if isinstance(shape, Box | Ball)]
         if pieces and not isinstance(region, Box | Ball):
             shape = np.broadcast_shapes(*(np.shape(leaf) for leaf in jax.tree.leaves(pieces)))
             around = bounding_box(region, shape[0] if shape else 1)
@@ -198,10 +198,22 @@ def _error(field: Field, t: Array, x: Point) -> Array:
     if field._fits.sampled and len(runs) > 1:
         error = jnp.hypot(error, student(len(runs)) * standard_deviation(runs) / len(runs) ** 0.5)
     error = jnp.nan_to_num(error + shared, nan=jnp.inf, posinf=jnp.inf)
-    return (jnp.where(inside, error, 0) + 0 * runs[0]).reshape(equation.shapes.y)
+    return (jnp.where(inside & (equation.horizon > 0), error, 0) + 0 * runs[0]).reshape(equation.shapes.y)
 
 
 def _by_run(field: Field, user_time: Array, point: Point) -> Float[Array, "runs k"]:
+    """u in each run, or NaN where the field has none."""
+    task, equation = field._task, field._task.equation
+    if task.may_be_over:
+        is_over = (equation.horizon == 0) & equation.geometry.contains(point)
+        own, x = live_if(is_over, (equation, point))
+        runs = jnp.where(is_over, own.terminal(x), _fitted(*live_if(~is_over, (field, user_time, point))))
+    else:
+        runs = _fitted(field, user_time, point)
+    return runs * jnp.where(field.status.ok & _covers(task, user_time, point), 1, jnp.nan).astype(runs.dtype)
+
+
+def _fitted(field: Field, user_time: Array, point: Point) -> Float[Array, "runs k"]:
     """u at the two times of the grid around t, joined by a line, plus what W does between them."""
     task = field._task
     equation, geometry, steps, h = task.equation, task.equation.geometry, task.steps, task.h
@@ -230,7 +242,7 @@ def _by_run(field: Field, user_time: Array, point: Point) -> Float[Array, "runs 
         runs = jax.vmap(one_run)(field._fits, jnp.arange(len(jax.tree.leaves(field._fits)[0])))
     if geometry.parts:
         runs = jnp.where(inside, runs, equation.boundary(t, jnp.where(inside, stop_gradient(point), point)))
-    return runs * jnp.where(field.status.ok & _covers(task, user_time, point), 1, jnp.nan).astype(h.dtype)
+    return runs  # type: ignore[no-any-return]
 
 
 def _level(levels: Float[Array, "fine+1 l"], fraction: Array) -> Array:

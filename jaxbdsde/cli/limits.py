@@ -7,6 +7,7 @@ FORMULA_CHARACTERS = 20_000
 FORMULA_NESTING = 100
 FORMULA_ELEMENTS = 50_000_000  # summed over all the arrays that one formula makes
 DIMENSION = 10_000
+DOMAINS = 64  # tables in a list
 SWEEP_POINTS = 10_000
 STEPS = 1_000_000
 PATHS = 1_000_000_000

@@ -93,3 +93,10 @@ def _once(tree: Any) -> Any:
 
 
 _once.defjvp(lambda primals, tangents: (refuse_derivative(SECOND_DERIVATIVES, primals[0]), tangents[0]))
+
+
+def live_if(condition: Any, tree: Any) -> Any:
+    """The same values, cut off from derivatives unless `condition` holds: the case not taken may be NaN."""
+    return jax.tree.map(
+        lambda a: jnp.where(condition, a, stop_gradient(a)) if eqx.is_inexact_array(a) else a, tree
+    )

@@ -44,6 +44,7 @@ class Task(Plain):
     on_cpu: bool = eqx.field(static=True, default=True)  # With the paths given, it changes only speed.
     breaks: int = eqx.field(static=True, default=BREAKS)  # The most, at events in time. 0 if there are none.
     staged: bool = eqx.field(static=True, default=False)  # Whether XLA will drop results that nobody reads.
+    may_be_over: bool = eqx.field(static=True, default=False)  # Whether the horizon is zero, or is traced.
     # If fewer paths count than the sample has. Only a method that `takes_spare_paths` reads it.
     counted: Any = None
 

@@ -38,10 +38,14 @@ class EquationHints(FeatureHints):
         return jnp.concatenate(columns, 1)
 
     def layers(self, x: Points) -> Values:
-        return jax.vmap(self.layers_at)(x)
+        """With longer tails, so that they vary among points that are far inside, and can be standardised."""
+        return jax.vmap(lambda x: self._layers(x, _slow_rise))(x)
 
     def layers_at(self, x: Point) -> Float[Array, " layers"]:
         """Nearly the chances of staying inside until the horizon, and for a ninth of that time."""
+        return self._layers(x, _rise)
+
+    def _layers(self, x: Point, rise: Callable[[Array], Array]) -> Float[Array, " layers"]:
         equation, geometry = self.equation, self.equation.geometry
         if not geometry.parts:
             return x[:0]
@@ -49,7 +53,7 @@ class EquationHints(FeatureHints):
         spreads = geometry.spreads(x, equation.sigma(self.t, x) * root)
         rates = np.array([[1], [3]], x.dtype)
         rises = [
-            _rise(rates * fusion_barrier(part.level(x) / spread + jnp.where(part.present(), 0, 20)))
+            rise(rates * fusion_barrier(part.level(x) / spread + jnp.where(part.present(), 0, 20)))
             for part, spread in zip(geometry.parts, spreads, strict=True)
         ]
         if len(rises) == 2 and rises[0].shape == rises[1].shape:  # As the two sides of a box are.
@@ -108,6 +112,11 @@ class EquationHints(FeatureHints):
     @property
     def _boundary_varies(self) -> bool:
         return bool(self.equation.geometry.parts) and self.equation.reads("boundary", "x")
+
+
+def _slow_rise(depth: Array) -> Array:
+    """Within 0.02 of `_rise`."""
+    return jnp.tanh(0.85 * jnp.where(depth > 0, depth, 0))
 
 
 @jax.custom_jvp

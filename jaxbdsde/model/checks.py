@@ -72,6 +72,14 @@ def positive(name: str, value: Any) -> Any:
     return value
 
 
+def duration(name: str, value: Any) -> Any:
+    """A finite scalar that is not negative."""
+    known = concrete(value := real(name, value))
+    if np.ndim(value) != 0 or (known is not None and known < 0):
+        raise ValueError(f"`{name}` must be one positive number or zero, got {value}")
+    return value
+
+
 def ordered(lower: Any, upper: Any) -> None:
     """Bounds that broadcast together, with `lower` below `upper`."""
     shapes = np.shape(lower), np.shape(upper)

@@ -15,7 +15,8 @@ from jaxbdsde.jax_tools.module import Plain
 from jaxbdsde.jax_tools.tracing import Shape, Traced, as_array, trace
 from jaxbdsde.model import checks
 from jaxbdsde.model.diffusion import Sigma, times_sigma
-from jaxbdsde.model.geometry import Geometry, Point, geometry_of
+from jaxbdsde.model.faces import geometry_of
+from jaxbdsde.model.geometry import Geometry, Point
 from jaxbdsde.model.problem import Problem
 
 Value = Float[Array, " k"]
@@ -156,6 +157,6 @@ def equation_of(problem: Problem, x: Shape, w: Shape | None, dtype: Any) -> Equa
         dtype,
         lambda fn: traced("inside", fn, {"x": x}, lambda s: False, "a scalar"),
     )
-    horizon = as_array(checks.positive("horizon", problem.horizon), dtype)
+    horizon = as_array(checks.duration("horizon", problem.horizon), dtype)
     jump_times = None if problem.jump_times is None else as_array(problem.jump_times, dtype).reshape(-1)
     return Equation(horizon, geometry, functions, shapes, problem.forward_time, jump_times)

@@ -2,21 +2,19 @@
 
 import abc
 import functools
+import importlib
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxbdsde.jax_tools.fusion import least, total
 from jaxbdsde.jax_tools.module import Module, Plain
-from jaxbdsde.jax_tools.tracing import Traced, as_array
-from jaxbdsde.model import checks
+from jaxbdsde.jax_tools.tracing import Traced
 from jaxbdsde.model.diffusion import Sigma, amplitudes, length, sigma_times, times_sigma
-from jaxbdsde.model.domains import Ball, Box, Domain, LevelSet
 
 Point = Float[Array, " d"]
 PerFace = list[Array]  # For each part of a geometry, one number for each of its faces.
@@ -31,6 +29,9 @@ class Part(Module):
     @abc.abstractmethod
     def level(self, x: Point) -> Float[Array, " faces"]:
         """Positive inside, zero on the face."""
+
+    def contains(self, x: Point) -> Bool[Array, ""]:
+        return least(self.level(x)) > 0
 
     def present(self) -> Any:
         """Which faces are not at infinity."""
@@ -93,18 +94,22 @@ class Sphere(Part):
         return self.center - self.radius, self.center + self.radius
 
 
-class Surface(Part):
+class Implicit(Part):
+    """One face, of which only the level is known."""
+
+    def snap(self, x: Point, pick: Array, max_move: Array) -> Point:
+        level, normal = jax.value_and_grad(lambda x: self.level(x)[0])(x)
+        size = length(normal)
+        return jnp.where(pick, x - jnp.clip(level / size, -max_move, max_move) * (normal / size), x)
+
+
+class Surface(Implicit):
     """The boundary of a level set."""
 
     inside: Traced
 
     def level(self, x: Point) -> Array:
         return self.inside(x)[None]
-
-    def snap(self, x: Point, pick: Array, max_move: Array) -> Point:
-        level, normal = jax.value_and_grad(self.inside)(x)
-        size = length(normal)
-        return jnp.where(pick, x - jnp.clip(level / size, -max_move, max_move) * (normal / size), x)
 
 
 class Geometry(Plain):
@@ -121,7 +126,7 @@ class Geometry(Plain):
 
     @property
     def has_level_set(self) -> bool:
-        return any(isinstance(part, Surface) for part in self.parts)
+        return any(isinstance(part, Implicit) for part in self.parts)
 
     def split(self) -> tuple["Geometry", "Geometry"]:
         """The walls, and the curved faces. A ball on a line is two walls."""
@@ -139,7 +144,7 @@ class Geometry(Plain):
         return least(jnp.concatenate([part.level(x) for part in self.parts]))
 
     def contains(self, x: Point) -> Bool[Array, ""]:
-        return functools.reduce(jnp.logical_and, [least(p.level(x)) > 0 for p in self.parts], jnp.array(True))
+        return functools.reduce(jnp.logical_and, [part.contains(x) for part in self.parts], jnp.array(True))
 
     def bounds(self, like: Point) -> tuple[Point, Point]:
         """A box around the domain, infinite where none is known."""
@@ -205,34 +210,11 @@ def pick_least(scores: PerFace) -> PerFace:
     return picks
 
 
+def geometry_of(*arguments: Any, **keywords: Any) -> Geometry:
+    """Where the first release had `faces.geometry_of`."""
+    return importlib.import_module("jaxbdsde.model.faces").geometry_of(*arguments, **keywords)  # type: ignore[no-any-return]
+
+
 def picked(picks: PerFace, values: PerFace) -> Array:
     """The value that belongs to the picked face."""
     return functools.reduce(jnp.add, [total(jnp.where(p, v, 0)) for p, v in zip(picks, values, strict=True)])
-
-
-def geometry_of(domain: Domain | None, d: int, dtype: Any, trace: Callable[[Any], Traced]) -> Geometry:
-    """The faces of a domain in d dimensions. `trace` binds a level set's function."""
-
-    def vector(name: str, value: Any) -> Any:
-        checks.fits(name, value, d)
-        value = as_array(value, dtype)
-        return (np if isinstance(value, np.ndarray) else jnp).broadcast_to(value, (d,))
-
-    parts: list[Part] = []
-    for piece in () if domain is None else domain.pieces():
-        if isinstance(piece, Box):
-            for name, bound, side in ("lower", piece.lower, 1), ("upper", piece.upper, -1):
-                known = checks.concrete(bound)
-                walls = Walls(vector(name, bound), side, known is not None and bool(np.isfinite(known).all()))
-                if known is None or np.isfinite(known).any():
-                    parts.append(walls)
-        elif isinstance(piece, Ball):
-            parts.append(Sphere(vector("center", piece.center), as_array(piece.radius, dtype)))
-        elif isinstance(piece, LevelSet):
-            parts.append(Surface(trace(piece.inside)))
-        else:
-            raise TypeError(
-                f"`domain` holds a {type(piece).__name__}, whose faces are not known: let its `pieces` "
-                "return boxes, balls and level sets"
-            )
-    return Geometry(tuple(parts))

@@ -14,7 +14,7 @@ def sample_noise(
     """The increments of a Brownian motion W of the given shape, `()` or `(l,)`, on a uniform grid."""
     key, horizon, steps = (
         checks.random_key(key),
-        checks.positive("horizon", horizon),
+        checks.duration("horizon", horizon),
         checks.count("steps", steps),
     )
     if not isinstance(shape, tuple | list) or len(shape) > 1:

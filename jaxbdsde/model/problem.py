@@ -38,14 +38,14 @@ class Problem(eqx.Module):
     Every function is written for one point and takes `params` as its last argument, `p`.
 
     Args:
-        horizon: The final time T.
+        horizon: The final time T. At 0 the solution is the terminal function.
         diffusion: `sigma(t, x, p)`. A scalar or x's shape is diagonal; `(d, m)` is a full matrix.
         terminal: `Phi(x, p)` at the horizon. Its shape, `()` or `(k,)`, is that of y.
         drift: `b(t, x, p)`; zero by default.
         driver: `f(t, x, y, z, p)`; zero by default.
         noise: `g(t, x, y, z, p)`, of shape `y.shape + W.shape`; none by default.
         boundary: `Phi(t, x, p)` on the boundary; `terminal(x, p)` by default.
-        domain: A `Box`, `Ball`, `LevelSet` or an intersection; the whole space by default.
+        domain: A `Box`, `Ball` or `LevelSet`, or some joined by `&`, `|` and `-`; the whole space by default.
         params: Any pytree.
         jump_times: Times at which the functions jump. The default method also looks for jumps itself, but
             can miss an event that is shorter than a thousandth of the horizon.
@@ -80,8 +80,8 @@ class Problem(eqx.Module):
         forward_time: bool = False,
     ) -> None:
         if domain is not None and not isinstance(domain, Domain):
-            raise TypeError(f"`domain` must be a Box, Ball, LevelSet or an intersection, got {domain!r}")
-        self.horizon = checks.positive("horizon", horizon)
+            raise TypeError(f"`domain` must be a Box, Ball or LevelSet, or be made of them, got {domain!r}")
+        self.horizon = checks.duration("horizon", horizon)
         self.diffusion = checks.function("diffusion", diffusion, "t, x, p")
         self.terminal = checks.function("initial" if forward_time else "terminal", terminal, "x, p")
         self.drift = _optional("drift", drift, "t, x, p")

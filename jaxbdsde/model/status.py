@@ -52,8 +52,8 @@ _FAILURES = {
     "driver and noise functions are finite wherever paths go, or take more steps",
     Failure.FORWARD: "a non-finite value of X arose at step {step}: check that the drift and the diffusion "
     "are finite wherever paths go, or take more steps",
-    Failure.INPUT: "invalid input: the horizon and a radius must be positive, `lower` below `upper`, "
-    "and x0 and dw finite",
+    Failure.INPUT: "invalid input: the horizon must be positive or zero, a radius positive, `lower` below "
+    "`upper`, and x0 and dw finite",
 }
 _WARNINGS = {
     WarningFlag.STRONG_NOISE: "the noise g is too strong in z (alpha = |dg/dz|^2 >= 1): the SPDE is not "

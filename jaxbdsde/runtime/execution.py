@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +24,7 @@ from jaxbdsde.jax_tools.placement import gathered, placed
 from jaxbdsde.jax_tools.sample import PATH_AXIS
 from jaxbdsde.methods.base import Method, Run, Task
 from jaxbdsde.model.jumps import unless_a_jump_moves
-from jaxbdsde.model.status import Failure, Status
+from jaxbdsde.runtime.guard import guarded
 from jaxbdsde.runtime.job import Job
 from jaxbdsde.runtime.planning import Plan
 from jaxbdsde.typing import ProgressCallback
@@ -96,7 +95,7 @@ def _sampled_stage(plan: Plan, count: int, finish: Finish | None, number: int, *
             return method.share(task, _root(key))
         if number == 1:
             return _on_devices(plan, runs)(*given)
-        return _finished(finish, task, _guarded(task, lambda _: method.pool(task, *given[1:])))
+        return _finished(finish, task, guarded(task, lambda _: method.pool(task, *given[1:])))
 
 
 _part = tuned_jit(
@@ -111,7 +110,7 @@ def _stage(finish: Finish | None, number: int, inputs: tuple[Method, Task], *ear
         found = stages[number][1](task, *earlier)
         if number + 1 < len(stages):
             return found
-        return _finished(finish, task, _guarded(task, lambda _: jax.tree.map(lambda a: a[None], found)))
+        return _finished(finish, task, guarded(task, lambda _: jax.tree.map(lambda a: a[None], found)))
 
 
 def _finished(finish: Finish | None, task: Task, runs: Run) -> Any:
@@ -152,7 +151,7 @@ def _compiled(
             shared = method.share(inner, _root(key))
             return method.pool(inner, shared, _runs(plan, count, method, inner, key, first, shared))
 
-        return _guarded(task, solve)
+        return guarded(task, solve)
 
     with jax.default_matmul_precision("highest"):
         if method.samples:
@@ -173,7 +172,7 @@ def _single_run(plan: Plan, method: Method, task: Task, key: Array) -> Run:
     if plan.devices is not None:
         dw, horizon = placed(plan.devices, task.dw, task.equation.horizon)
         task = dataclasses.replace(task, dw=dw, equation=dataclasses.replace(task.equation, horizon=horizon))
-    run = _guarded(task, lambda inner: jax.tree.map(lambda a: a[None], method.run(inner, None, key)))
+    run = guarded(task, lambda inner: jax.tree.map(lambda a: a[None], method.run(inner, None, key)))
     return run if plan.devices is None else gathered(plan.devices, task.dw, run)
 
 
@@ -222,40 +221,3 @@ def _one_round(
     )
     runs = jax.lax.all_gather(runs, _RUN_AXIS, tiled=True) if plan.run_shards > 1 else runs
     return jax.tree.map(lambda a: a[:count], runs)
-
-
-def _guarded(task: Task, solve: Callable[[Task], Run]) -> Run:
-    """The runs of `solve`, unless the start is outside the domain or the input is invalid."""
-    inside = task.equation.geometry.contains(task.region.interior_point(task.equation.geometry))
-    runs = solve(_live_if(inside, task))
-    if task.equation.geometry.parts:
-        runs = jax.tree.map(
-            lambda a, b: jnp.where(inside, a, b), runs, _from_outside(_live_if(~inside, task), runs)
-        )
-    valid, status = _is_valid(task), runs.status
-    code, step = jnp.where(valid, status.code, int(Failure.INPUT)), jnp.where(valid, status.step, 0)
-    return dataclasses.replace(runs, status=Status(code, step, status.concerns))
-
-
-def _from_outside(task: Task, like: Run) -> Run:
-    """A start on or outside the boundary has left at time 0."""
-    zero = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), like)
-    y = task.equation.boundary(jnp.zeros_like(task.h), task.region.center)
-    return dataclasses.replace(zero, y0=y, mean_y=y, exit_probability=zero.exit_probability + 1)
-
-
-def _live_if(condition: Array, task: Task) -> Task:
-    """The task, cut off from derivatives unless `condition` holds: the case not taken may be NaN."""
-    if not (task.differentiating and task.equation.geometry.parts):
-        return task
-    return jax.tree.map(
-        lambda a: jnp.where(condition, a, stop_gradient(a)) if eqx.is_inexact_array(a) else a, task
-    )
-
-
-def _is_valid(task: Task) -> Array:
-    """What `prepare` checks, for values that were being traced there."""
-    equation = task.equation
-    valid = (equation.horizon > 0) & jnp.isfinite(task.dw).all() & jnp.isfinite(task.region.center).all()
-    lower, upper = equation.geometry.bounds(task.region.center)
-    return valid & jnp.all(lower < upper)

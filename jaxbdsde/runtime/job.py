@@ -98,7 +98,8 @@ def prepare(
             memory=memory,
         )
         coarse: Any = fine if len(fine) == taken else fine.reshape(taken, -1, fine.shape[1]).sum(1)
-        task = Task(equation, region, coarse, plan.sample, plan.stride, paths is None, on_cpu=plan.on_cpu)
+        known = {"on_cpu": plan.on_cpu, "may_be_over": not checks.concrete(problem.horizon)}
+        task = Task(equation, region, coarse, plan.sample, plan.stride, paths is None, **known)
         return Job(method, task, key, fine, plan, settings, with_method, chooses)
 
     return with_method(method or BridgeMilstein())

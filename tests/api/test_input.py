@@ -61,7 +61,7 @@ def test_bad_arguments_of_solve(changes, options, message):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: heat(horizon=0.0), "`horizon` must be one positive number"),
+        (lambda: heat(horizon=-1.0), "`horizon` must be one positive number"),
         (lambda: heat(diffusion=0.5), "`diffusion` must be a function"),
         (lambda: bd.Box(1.0, 1.0), "`lower` must be below `upper`"),
         (lambda: bd.Box([0, 2], 1), "`lower` must be below `upper`"),

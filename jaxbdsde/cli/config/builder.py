@@ -16,13 +16,13 @@ from jaxbdsde.cli.config.schema import FUNCTION_VARIABLES, SHAPE_OPTIONS
 from jaxbdsde.cli.config.source import Source
 from jaxbdsde.cli.errors import InputError, first_line, suggest
 from jaxbdsde.cli.formula.evaluation import Formula
+from jaxbdsde.model.domains import outside
 
 NamedValues = Mapping[str, Any]
 
 # The keys that hold formulas, other than the problem's functions.
 _FORMULA_KEYS = {
     "problem": ("horizon", "x0", "jump_times"),
-    "domain": tuple(key for keys in SHAPE_OPTIONS.values() for key in keys),
     "solver": ("edge", "lower", "upper"),
     "field": ("lower", "upper"),
 }
@@ -58,12 +58,15 @@ class ProblemBuilder:
 
     def _read_formulas(self) -> Iterator[tuple[str, Formula]]:
         variables = {f"problem.{key}": names for key, names in FUNCTION_VARIABLES.items()}
-        variables["domain.inside"] = "x"
-        for key in dict.fromkeys(
-            [*variables, *(f"{t}.{k}" for t, keys in _FORMULA_KEYS.items() for k in keys)]
-        ):
-            table, name = key.split(".")
-            if (value := getattr(getattr(self.spec, table), name, None)) is not None:
+        keys = [*variables, *(f"{table}.{key}" for table, keys in _FORMULA_KEYS.items() for key in keys)]
+        for table, domain in self.spec.domains.items():
+            variables[f"{table}.inside"] = "x"
+            keys += [f"{table}.{key}" for key in SHAPE_OPTIONS[domain.shape]]
+        for key in keys:
+            table, _, name = key.rpartition(".")
+            if (
+                value := getattr(self.spec.domains.get(table) or getattr(self.spec, table), name, None)
+            ) is not None:
                 yield key, Formula(value, tuple(variables.get(key, ())), self.params, self.source.place(key))
 
     def value(self, key: str, params: NamedValues | None = None, default: Any = None) -> Any:
@@ -92,20 +95,23 @@ class ProblemBuilder:
         }
         keywords |= {"horizon": self.value("problem.horizon", params), "params": dict(params)}
         keywords["jump_times"] = self.value("problem.jump_times", params)
-        if self.spec.domain is not None:
-            with blamed(self.source, "domain"):
-                keywords["domain"] = self._domain(self.spec.domain.shape, params)
+        for name, table in self.spec.domains.items():
+            with blamed(self.source, name):
+                shape = self._shape(name, table.shape, params)
+            piece = outside(shape) if table.outside else shape
+            keywords["domain"] = keywords["domain"] & piece if "domain" in keywords else piece
         with blamed(self.source, "problem"):
             return bd.Problem.forward(**keywords) if "initial" in keywords else bd.Problem(**keywords)
 
-    def _domain(self, shape: str, params: NamedValues) -> Any:
+    def _shape(self, table: str, shape: str, params: NamedValues) -> Any:
+        def value(key: str, default: Any = None) -> Any:
+            return self.value(f"{table}.{key}", params, default)
+
         if shape == "box":
-            return bd.Box(
-                self.value("domain.lower", params, -np.inf), self.value("domain.upper", params, np.inf)
-            )
+            return bd.Box(value("lower", -np.inf), value("upper", np.inf))
         if shape == "ball":
-            return bd.Ball(self.value("domain.center", params, 0.0), self.value("domain.radius", params))
-        return bd.LevelSet(_function(self.formulas["domain.inside"], "x"))
+            return bd.Ball(value("center", 0.0), value("radius"))
+        return bd.LevelSet(_function(self.formulas[f"{table}.inside"], "x"))
 
 
 def _function(formula: Formula, variables: str) -> Callable[..., Any]:

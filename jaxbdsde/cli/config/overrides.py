@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxbdsde.cli import limits
-from jaxbdsde.cli.config.schema import BASIS_OPTIONS, METHOD_OPTIONS, SHAPE_OPTIONS, TABLES, Spec
+from jaxbdsde.cli.config.schema import BASIS_OPTIONS, METHOD_OPTIONS, SHAPE_OPTIONS, TABLES, Spec, unnumbered
 from jaxbdsde.cli.config.source import Source
 from jaxbdsde.cli.config.validation import unknown_key, validate
 from jaxbdsde.cli.errors import InputError, shorten
@@ -88,24 +88,34 @@ def parse_config(source: Source, overrides: Iterable[str] = ()) -> Config:
 
 def lookup(data: Any, key: str) -> Any:
     for part in _parts(key):
-        data = data.get(part) if isinstance(data, dict) else None
+        data = _as_table(data).get(part)
     return data
 
 
 def assigned(data: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
     """A copy with a dotted key set to the value, or removed if that is `None`."""
 
-    def assign(table: Any, name: str, *rest: str) -> dict[str, Any]:
-        table = dict(table) if isinstance(table, dict) else {}
+    def assign(before: Any, name: str, *rest: str) -> Any:
+        table = _as_table(before)
+        is_item = isinstance(before, list) and name in table
+        table = table if is_item or isinstance(before, dict) else {}
         table[name] = assign(table.get(name), *rest) if rest else value
-        return {name: entry for name, entry in table.items() if entry is not None}
+        kept = {name: entry for name, entry in table.items() if entry is not None}
+        return list(kept.values()) if is_item else kept
 
     return data if value is None and lookup(data, key) is None else assign(data, *_parts(key))
 
 
+def _as_table(value: Any) -> dict[str, Any]:
+    """A copy. The keys of a list are the numbers of its items."""
+    if isinstance(value, list):
+        return {str(number): item for number, item in enumerate(value)}
+    return dict(value) if isinstance(value, dict) else {}
+
+
 def _parts(key: str) -> list[str]:
     # The params of a Python problem may have dots in their names.
-    return key.split(".", 2 if key.startswith("reference.") else 1)
+    return key.split(".", 2 if key.startswith("reference.") or unnumbered(key) != key else 1)
 
 
 def _flatten(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -159,22 +169,32 @@ def _check_sweep(sweep: dict[str, Any], source: Source) -> None:
 def _displaced(key: str, value: Any) -> list[str]:
     """The keys that lose their meaning when this one is set: the options of another basis, for one."""
     names = list(_REPLACES.get(key, ()))
-    if key in _CHOICES:
-        chosen = str(value).lower().replace("_", "-")
-        kept = _CHOICES[key].get(chosen, ())
-        names += [name for options in _CHOICES[key].values() for name in options if name not in kept]
+    if choices := _CHOICES.get(unnumbered(key)):
+        kept = choices.get(str(value).lower().replace("_", "-"), ())
+        names += [name for options in choices.values() for name in options if name not in kept]
     elif value is None:
         return []
     for basis, options in BASIS_OPTIONS.items():
         if key in (f"solver.{option}" for option in options):
             names += [name.removeprefix("solver.") for name in ["basis", *_displaced("solver.basis", basis)]]
-    return [f"{key.partition('.')[0]}.{name}" for name in names]
+    return [f"{key.rpartition('.')[0]}.{name}" for name in names]
+
+
+def _check_number(key: str, domain: Any, source: Source) -> None:
+    """A key of one table must not take the place of a list, nor the reverse."""
+    if isinstance(domain, list) and _parts(key)[1] not in _as_table(domain):
+        last = f"domain.{max(len(domain) - 1, 0)}"
+        raise source.error(key, f"the domain is a list. Name one of its tables, from domain.0 to {last}.")
+    if not isinstance(domain, list) and unnumbered(key) != key:
+        raise source.error(key, f"the domain is no list. Write {unnumbered(key)}.")
 
 
 def _changed(data: dict[str, Any], changes: dict[str, Any], source: Source) -> dict[str, Any]:
     result = data
     for key, value in changes.items():
-        table, _, name = key.partition(".")
+        table, _, name = unnumbered(key).partition(".")
+        if key.startswith("domain."):
+            _check_number(key, changes.get("domain", data.get("domain")), source)
         if name and table != "params" and table not in TABLES:
             raise unknown_key(key, source)
         known = TABLES[table].model_fields if name and table in TABLES else Spec.model_fields

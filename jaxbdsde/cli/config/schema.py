@@ -2,10 +2,11 @@
 
 import contextlib
 import math
+import re
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, PlainValidator, Tag
 
 from jaxbdsde.cli import limits
 
@@ -31,6 +32,11 @@ FUNCTION_VARIABLES = {
     "initial": "x",
     "boundary": "tx",
 }
+
+
+def unnumbered(key: str) -> str:
+    """The key without the number of its `[[domain]]`."""
+    return re.sub(r"^domain\.[0-9]{1,9}(?=\.|$)", "domain", key)
 
 
 def _leaves(value: Any, depth: int = 0) -> list[Any]:
@@ -132,6 +138,15 @@ class DomainTable(Table):
     center: Expression = None
     radius: Expression = None
     inside: Expression = None
+    outside: bool = False
+
+
+# `[domain]`, or several `[[domain]]`, which are intersected.
+Domains = Annotated[
+    Annotated[DomainTable, Tag("table")]
+    | Annotated[list[DomainTable], Field(min_length=1, max_length=limits.DOMAINS), Tag("list")],
+    Discriminator(lambda value: "list" if isinstance(value, list) else "table"),
+]
 
 
 class NoiseTable(Table):
@@ -193,6 +208,8 @@ class ReferenceTable(Table):
 
     y0: NumberList = None
     z0: NumberList = None
+    exit_probability: Annotated[Real, Field(le=1)] | None = None
+    mean_exit_time: Real | None = None
     gradient: dict[str, NumberList] = {}
     rtol: Real | None = None
     source: str | None = None
@@ -203,12 +220,19 @@ class Spec(Table):
 
     title: str = Field(default="", max_length=1000)
     problem: ProblemTable
-    domain: DomainTable | None = None
+    domain: Domains | None = None
     params: dict[str, Expression] = {}
     noise: NoiseTable | None = None
     solver: SolverTable = Field(default_factory=SolverTable)
     field: FieldTable | None = None
     reference: ReferenceTable | None = None
+
+    @property
+    def domains(self) -> dict[str, DomainTable]:
+        """By the name of each in a key: "domain", or "domain.0" and so on."""
+        if isinstance(self.domain, list):
+            return {f"domain.{number}": table for number, table in enumerate(self.domain)}
+        return {} if self.domain is None else {"domain": self.domain}
 
 
 TABLES: dict[str, type[Table]] = {

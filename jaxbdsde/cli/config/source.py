@@ -86,9 +86,12 @@ class Source:
     def _lines(self) -> dict[str, int]:
         """The line of each table and key. tomllib keeps no positions."""
         lines: dict[str, int] = {}
-        table = ""
+        table, domains = "", 0
         for number, line in enumerate(self.text.split("\n"), 1):
             line = re.sub(r"""["'\s]""", "", line[:200])
+            if re.fullmatch(r"\[\[domain\]\](#.*)?", line):
+                line, domains = f"[domain.{domains}]", domains + 1
+                lines.setdefault("domain", number)
             if header := re.fullmatch(r"\[([^\W\d][\w.-]*)\](#.*)?", line):
                 table = f"{header[1]}."
                 lines.setdefault(header[1], number)
@@ -100,7 +103,7 @@ class Source:
         """`file:line: key`, with the table's line for a key that is missing."""
         if self._is_overridden(key):
             return f"{self.name}: --set {shorten(key)}"
-        candidates = (f"sweep.{key}", key, key.rpartition(".")[0])
+        candidates = (f"sweep.{key}", key, key.rpartition(".")[0], key.partition(".")[0])
         line = next((f":{self._lines[name]}" for name in candidates if name in self._lines), "")
         return f"{self.name}{line}: {shorten(key)}"
 

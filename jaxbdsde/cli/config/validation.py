@@ -32,7 +32,7 @@ def validate(data: dict[str, Any], source: Source) -> Spec:
 
 
 def unknown_key(key: str, source: Source) -> InputError:
-    table, _, name = key.rpartition(".")
+    table, _, name = schema.unnumbered(key).rpartition(".")
     if table and table not in _TOP_LEVEL:
         return source.error(key, f"unknown table '{shorten(table)}'. {suggest(table, _TOP_LEVEL)}")
     known = list(TABLES[table].model_fields) if table in TABLES else _TOP_LEVEL
@@ -44,7 +44,8 @@ def unknown_key(key: str, source: Source) -> InputError:
 
 
 def _explain(fault: Mapping[str, Any], source: Source) -> InputError:
-    key, kind, value = ".".join(map(str, fault["loc"])), fault["type"], fault["input"]
+    path, kind, value = list(map(str, fault["loc"])), fault["type"], fault["input"]
+    key = ".".join(path[:1] + path[2:] if path[:1] == ["domain"] else path)  # Without the tag of `Domains`.
     if kind == "extra_forbidden":
         return unknown_key(key, source)
     if kind == "missing":
@@ -102,12 +103,11 @@ def _check_options(
 
 
 def _check_domain(spec: Spec, source: Source) -> None:
-    if (domain := spec.domain) is None:
-        return
-    _check_options("domain", domain, domain.shape, schema.SHAPE_OPTIONS, source)
-    needed = {"box": ("lower", "upper"), "ball": ("radius",), "level-set": ("inside",)}[domain.shape]
-    if not domain.given(*needed):
-        raise source.error(f"domain.{needed[0]}", f"a {domain.shape} needs {' or '.join(needed)}.")
+    for name, domain in spec.domains.items():
+        _check_options(name, domain, domain.shape, schema.SHAPE_OPTIONS, source)
+        needed = {"box": ("lower", "upper"), "ball": ("radius",), "level-set": ("inside",)}[domain.shape]
+        if not domain.given(*needed):
+            raise source.error(f"{name}.{needed[0]}", f"a {domain.shape} needs {' or '.join(needed)}.")
 
 
 def _check_solver(spec: Spec, source: Source) -> None:

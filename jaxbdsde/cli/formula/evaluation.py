@@ -2,14 +2,14 @@
 
 import math
 import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxbdsde.cli import limits
 from jaxbdsde.cli.errors import InputError, first_line, nearest, point_at, shorten, suggest
-from jaxbdsde.cli.formula.operations import FUNCTIONS, OPERATORS
+from jaxbdsde.cli.formula.operations import FUNCTIONS, OPERATORS, whole
 from jaxbdsde.cli.formula.syntax import FormulaError, Instruction, normal_name, parse
 from jaxbdsde.jax_tools.purity import Constant
 
@@ -51,12 +51,12 @@ class Formula(Constant):
             if step.kind != "apply":
                 stack.append(step.value if step.kind == "constant" else values[step.value])
                 continue
-            args = stack[-step.arity :]
             try:
-                elements += _OPERATIONS[step.value].size(*args)
+                args, options = _arguments(step, stack[-step.arity :])
+                elements += _OPERATIONS[step.value].size(*args, **options)
                 if elements > limits.FORMULA_ELEMENTS:
                     raise ValueError(f"its arrays pass the limit of {limits.FORMULA_ELEMENTS:,} elements")
-                stack[-step.arity :] = [_apply(step, args)]
+                stack[-step.arity :] = [_apply(_OPERATIONS[step.value].compute, args, options)]
             except FloatingPointError as error:
                 what = "is too large" if "overflow" in str(error) else "is not a number"
                 raise self._error(f"the result {what} ({error})", step.column) from None
@@ -69,9 +69,18 @@ class Formula(Constant):
         return InputError(f"{self.place}, column {column + 1}: {message}{stop}{point_at(self.text, column)}")
 
 
-def _apply(step: Instruction, args: list[Any]) -> Any:
+def _arguments(step: Instruction, values: list[Any]) -> tuple[list[Any], dict[str, Any]]:
+    """The arrays, and the options, whether those were given by place or by name."""
+    if step.value in OPERATORS:
+        return values, dict(step.options)
+    function = FUNCTIONS[step.value]
+    count = int(min(len(values), function.most))
+    options = [*zip(function.options, values[count:], strict=False), *step.options]
+    return values[:count], {name: whole(name, value) for name, value in options}
+
+
+def _apply(compute: Callable[..., Any], args: list[Any], options: dict[str, Any]) -> Any:
     """Use NumPy on constants, so that JAX neither starts nor compiles for them."""
-    compute, options = _OPERATIONS[step.value].compute, dict(step.options)
     if not all(isinstance(arg, float | np.ndarray) for arg in args):
         import jax.numpy as jnp
 
@@ -129,10 +138,17 @@ def _check_call(step: Instruction, names: Collection[str]) -> None:
             raise FormulaError(f"'{name}' is not a function: write a product as {name} * (...)", step.column)
         raise FormulaError(f"unknown function '{shorten(name)}'. {suggest(name, FUNCTIONS)}", step.column)
     function = FUNCTIONS[name]
-    if not function.fewest <= step.arity <= function.most:
-        count = f"{function.fewest}{' or more' if function.most > function.fewest else ''}"
+    most = function.most + len(function.options)
+    if not function.fewest <= step.arity <= most:
+        more = "" if most == function.fewest else " or more" if most == math.inf else f" to {most}"
+        count = f"{function.fewest}{more}"
         raise FormulaError(
             f"{name} takes {count} argument{'s' * (count != '1')}, not {step.arity}", step.column
         )
-    if step.options and not function.takes_axis:
-        raise FormulaError(f"{name} takes no axis", step.column)
+    by_place = function.options[: int(max(step.arity - function.most, 0))]
+    for option, _ in step.options:
+        if option not in function.options:
+            known = f": it takes {' and '.join(function.options)}" if function.options else ""
+            raise FormulaError(f"{name} takes no {shorten(option)}{known}", step.column)
+        if option in by_place:
+            raise FormulaError(f"{option} is given twice", step.column)

@@ -199,18 +199,26 @@ class _Parser:
             raise self.unexpected()
 
     def call(self, function: _Token) -> None:
-        count, options = 0, {}
+        count, options = 0, dict[str, int]()
         while self.next.text != ")":
-            if self.next.text == "axis" and self.tokens[self.position + 1].text == "=":
-                self.position += 2
-                options["axis"] = self.integer()
+            if self.next.kind == "name" and self.tokens[self.position + 1].text == "=":
+                keyword = self.take()
+                self.position += 1
+                if keyword.text in options:
+                    raise FormulaError("this argument is given twice", keyword.column)
+                is_truth = self.next.text.lower() in ("true", "false")
+                options[keyword.text] = (
+                    int(self.take().text.lower() == "true") if is_truth else self.integer()
+                )
+            elif options:
+                raise FormulaError("the arguments with a name must come last", self.next.column)
             else:
                 self.expression()
                 count += 1
             if not self.accept(","):
                 break
         self.expect(")")
-        self.apply(function.text, function, count, **options)
+        self.steps.append(Instruction("apply", function.text, function.column, count, tuple(options.items())))
 
     def subscript(self) -> None:
         bracket = self.take()
@@ -232,5 +240,7 @@ class _Parser:
     def integer(self) -> int:
         sign = -1 if self.accept("-") else 1
         if not re.fullmatch("[0-9]{1,9}", self.next.text):
-            raise FormulaError("an index or an axis must be a whole number, written out", self.next.column)
+            raise FormulaError(
+                "an index, or an argument with a name, must be a whole number, written out", self.next.column
+            )
         return sign * int(self.take().text)

@@ -13,6 +13,10 @@ from jaxbdsde.cli.results.document import Record, columns_of, components, is_uns
 
 _MOST_COMPONENTS = 12  # of one derivative; the rest are in --json
 
+_REFERENCES = {"y0": "reference"} | {
+    name: f"reference of {name}" for name in ("exit_probability", "mean_exit_time")
+}
+
 
 def digits(value: float | None, error: float | None, most: int = 7) -> str:
     """The value down to the second digit of its error, and with at most `most` significant digits."""
@@ -69,11 +73,16 @@ def report(title: str, records: list[Record], device: dict[str, Any]) -> None:
             print()
             show_table(rows)
     references = [record["reference"] for record in records if "reference" in record]
-    known = dict.fromkeys((_listed(r["y0"]), r["source"]) for r in references if r["y0"] is not None)
+    known = dict.fromkeys(
+        (f"{label}: {_listed(r[name])}", r["source"])
+        for r in references
+        for name, label in _REFERENCES.items()
+        if r.get(name) is not None
+    )
     if known:
         print()
     for value, source in known:
-        show(f"reference: {value} ({source})" if source else f"reference: {value}")
+        show(f"{value} ({source})" if source else value)
 
 
 def _setting(key: str, value: Any) -> str:
@@ -139,6 +148,8 @@ def _value_rows(record: Record, shared: dict[str, Any]) -> list[dict[str, str]]:
                 f"{100 * record['exit_probability']:.2g}%" if record["exit_probability"] < 0.995 else "100%"
             )
         reference = record.get("reference", {})
+        for statistic in ("exit_probability", "mean_exit_time"):
+            row |= {statistic: f"{record[statistic]:.6g}"} if statistic in reference else {}
         if reference.get("difference") is not None:
             difference = _scalars(reference["difference"])[index]
             row["y0 - ref"] = digits(difference, error, _most(record) if error != 0 else 2)

@@ -240,6 +240,7 @@ def _distance(record: Record, case: Case) -> Record:
     if (reference := case.reference) is None:
         return {}
     known = {name: getattr(reference, name) for name in ("y0", "z0", "gradient", "rtol", "source")}
+    known |= reference.given("exit_probability", "mean_exit_time")
     difference = relative = None
     if reference.y0 is not None:
         difference, scale = record["y0"].astype(float) - reference.y0, np.abs(reference.y0).max()

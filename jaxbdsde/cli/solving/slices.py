@@ -11,6 +11,7 @@ import numpy as np
 import jaxbdsde as bd
 from jaxbdsde.cli.config.builder import blamed
 from jaxbdsde.cli.config.case import Case
+from jaxbdsde.model.domains import bounding_box
 
 _MOST_AXES = 3
 _VALUES = ("u", "error", "stderr")
@@ -21,10 +22,8 @@ def region(case: Case) -> tuple[Any, np.ndarray, np.ndarray]:
     domain: Any = case.problem.domain
     shape = np.shape(case.x0)
     ball = isinstance(domain, bd.Ball)
-    if ball:
-        around = np.asarray(domain.center) - domain.radius, np.asarray(domain.center) + domain.radius
-    else:
-        around = (domain.lower, domain.upper) if isinstance(domain, bd.Box) else (-np.inf, np.inf)
+    known = bounding_box(domain, np.size(case.x0))
+    around = (-np.inf, np.inf) if known is None else [bound.reshape(shape) for bound in known]
     bounds = []
     for name, default in zip(("lower", "upper"), around, strict=True):
         bound = np.asarray(case.equation.value(f"field.{name}", default=default), float)

@@ -3,7 +3,7 @@
 Read `solver` for the whole, `sweep` for one solve on one mesh, and `backward` for the step. In the order in
 which a solve uses the rest:
 
-    pilot, knots            where X goes, and so where the knots go
+    pilot, details, knots   where X goes and where the domain is intricate, and so where the knots go
     grid, cut, space        the splines, and the points inside the domain and on its boundary
     galerkin, forms         the matrices M and A
     steps, lenders, maps    the exponential of a step, as the few products that the loop makes

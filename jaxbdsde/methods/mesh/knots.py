@@ -1,7 +1,7 @@
 """Where the knots go: evenly in units of X's own spread, closer where X is likely, and closer at walls."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxbdsde.jax_tools.derivatives import stop_gradient, tangent_only
 from jaxbdsde.jax_tools.fusion import fusion_barrier, least, total
+from jaxbdsde.methods.mesh.details import PLACES, details_of, graded
 from jaxbdsde.methods.mesh.grid import tensor_points
 from jaxbdsde.methods.mesh.pilot import LEVELS, REACH, pilot_extent, pilot_times
 from jaxbdsde.model.diffusion import amplitudes, length
@@ -94,7 +95,10 @@ def mesh_boxes(
     marks = jnp.clip(marks, edges[0, :, None], edges[1, :, None])
     inner = jnp.concatenate([a[:, 1:-1] for a in places], 1)
     grading = _WALL_GRADING * max(1 - _UNGRADED_CELLS / (places[0].shape[1] - 1), 0)
-    knots = jax.vmap(_knots, (0, 0, 1, 0, None, None))(marks, spreads, walled, inner, levels, grading)
+    details = details_of(curved, edges, x0)
+    wanted: Any = inner if details is None else np.tile(PLACES.astype(x0.dtype), (len(x0), 1))
+    knots = jax.vmap(_knots, (0, 0, 1, 0, None, None))(marks, spreads, walled, wanted, levels, grading)
+    knots = knots if details is None else jax.vmap(functools.partial(graded, len(x0)))(knots, details, inner)
     ends = edges + jnp.where(walled, tangent_only(jnp.where(walled, walls, 0)), 0)
 
     def box_with(knots: Array, fade_from: float, halt_at: float) -> MeshBox:

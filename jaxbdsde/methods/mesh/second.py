@@ -12,8 +12,9 @@ from jaxtyping import Array, Float
 from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.methods.base import Task
 from jaxbdsde.methods.mesh.knots import MeshBox
+from jaxbdsde.model.compound import Compound
 from jaxbdsde.model.equation import Equation
-from jaxbdsde.model.geometry import Geometry, Point, Surface
+from jaxbdsde.model.geometry import Geometry, Part, Point, Surface, Walls
 from jaxbdsde.model.jumps import may_have_corners, may_jump
 
 # One cell in so many goes to each edge, at a quarter of its width. The rest are 1.25 to 1.4 times as wide.
@@ -26,8 +27,13 @@ _FIELD_PROBES = 128
 
 def has_corners(equation: Equation) -> bool:
     """Whether the domain may have one that points into it. Those that `&` makes point out."""
-    surfaces = [part.inside for part in equation.geometry.parts if isinstance(part, Surface)]
-    return equation.shapes.d > 1 and any(map(may_have_corners, surfaces))
+    return equation.shapes.d > 1 and any(map(_may_point_in, equation.geometry.parts))
+
+
+def _may_point_in(part: Part) -> bool:
+    if isinstance(part, Compound):
+        return not part.is_hole or any(isinstance(p, Walls) or _may_point_in(p) for p in part.shapes[0].parts)
+    return isinstance(part, Surface) and may_have_corners(part.inside)
 
 
 def other_places(places: Float[Array, "d cells+1"], equation: Equation) -> list[Float[Array, "d other"]]:

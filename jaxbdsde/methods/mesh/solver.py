@@ -17,6 +17,7 @@ from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.jax_tools.fusion import total
 from jaxbdsde.methods.base import FittedField, Footprint, Method, Run, Task
 from jaxbdsde.methods.gaps import with_gap
+from jaxbdsde.methods.mesh.details import unseen
 from jaxbdsde.methods.mesh.estimate import estimate
 from jaxbdsde.methods.mesh.forms import OVERLAP
 from jaxbdsde.methods.mesh.knots import MeshBox, mesh_boxes
@@ -203,6 +204,9 @@ class MeshSolver(Method):
             if has_corners(task.equation) and self.basis.cells > 2:
                 of_cells = _AT_CORNERS * cell_errors(error.evidence, self.tuning.places, jnp).sum()
                 error = with_gap(error, jnp.where(self.tuning.swaps[0], 0, of_cells))
+            if (lost := unseen(*stop_gradient((task.equation, box.knots, x0, error.size)))) is not None:
+                error = with_gap(error, jnp.where(self.tuning.swaps[0], 0, lost))
+                error = dataclasses.replace(error, size=jnp.maximum(error.size, lost))
         if task.region.kind != "point":
             fits = SplineHistory(found.splines, us)
             second_fits = SplineHistory(checks[0].splines, checks[0].us[marks[1]]) if checks else None

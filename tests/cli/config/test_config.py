@@ -186,7 +186,11 @@ def test_python_problems(tmp_path):
         ("L = 0.5", 'L = "sigma"', "params.L: a param cannot depend on another"),
         ("L = 0.5", "L = [[1, 2], [3]]", "params.L: the rows of the array differ in length"),
         ("L = 0.5", "L = -1", "my.toml:8: domain: `lower` must be below `upper`"),
-        ("horizon = 1.0", "horizon = 0", "my.toml:3: problem.horizon: `horizon` must be one positive number"),
+        (
+            "horizon = 1.0",
+            "horizon = -1",
+            "my.toml:3: problem.horizon: `horizon` must be one positive number",
+        ),
         ('"box"', '"bxo"', "my.toml:9: domain.shape: .* Did you mean 'box'"),
         ("lower = 0", "radius = 1", "domain.radius: this is an option of ball, not of box"),
         ("steps = 8", "steps = 0", "my.toml:18: solver.steps: expected a number greater than or equal to 1"),
@@ -218,6 +222,41 @@ def test_python_problems(tmp_path):
 def test_errors_point_at_the_file_the_line_and_the_key(old, new, message):
     with pytest.raises(InputError, match=message):
         cases(CONFIG.replace(old, new))
+
+
+HOLE = '[[domain]]\nshape = "ball"\ncenter = 0.8\nradius = "L / 5"\noutside = true\n[params]'
+WITH_A_HOLE = CONFIG.replace("[domain]", "[[domain]]").replace("[params]", HOLE)
+
+
+def test_a_list_of_domains_and_changes_to_one_of_them():
+    def domain(*overrides):
+        return cases(WITH_A_HOLE, *overrides)[-1].problem.domain
+
+    box = bd.Box(0.0, 1.0)
+    assert domain() == box - bd.Ball(0.8, 0.1)
+    assert domain("sweep.domain.1.radius=[0.1, 0.2]") == box - bd.Ball(0.8, 0.2)
+    assert domain("domain.1.shape=box", "domain.1.lower=0.9", "domain.1.outside=") == box & bd.Box(
+        0.9, np.inf
+    )
+    assert domain("domain.1=") == box
+
+
+@pytest.mark.parametrize(
+    ("text", "overrides", "message"),
+    [
+        (WITH_A_HOLE.replace("center", "centr"), [], "my.toml:14: domain.1.centr: .* Did you mean 'center'"),
+        (WITH_A_HOLE.replace("L / 5", "-L"), [], "my.toml:12: domain.1: `radius` must be one positive"),
+        (WITH_A_HOLE.replace("L / 5", "M"), [], "my.toml:15: domain.1.radius, column 1: unknown name"),
+        (WITH_A_HOLE, ["domain.radius=1"], "is a list. Name one of its tables, from domain.0 to domain.1"),
+        (WITH_A_HOLE, ["domain.2.radius=1"], "is a list"),
+        (WITH_A_HOLE, ["domain=[]"], "at least 1 item"),
+        (CONFIG, ["domain.0.lower=-1"], "is no list. Write domain.lower"),
+    ],
+    ids=range(7),
+)
+def test_errors_in_a_list_of_domains(text, overrides, message):
+    with pytest.raises(InputError, match=message):
+        cases(text, *overrides)
 
 
 @pytest.mark.parametrize(

@@ -50,6 +50,19 @@ KNOWN = {
     "x * eye(2) + diag(y[1:])": [[1, 0], [0, 7]],
     "7 % x + 7 // x": 3,
     "x +\n  1": 4,
+    "x * arange(1, 4)": [3, 6, 9],
+    "arange(1, 0, -0.25)": [1, 0.75, 0.5, 0.25],
+    "arange(1, 1.3, 0.1)": [1, 1.1, 1.2],
+    "linspace(t, x, 3)": [0.5, 1.75, 3],
+    "linspace(0, x, num=2, endpoint=False)": [0, 1.5],
+    "interp(y, [0, 2], [t, x])": [1.75, 0.5, 3],
+    "interp(y, [0, K], [0, 1], -x, x)": [0.5, -3, 3],
+    "sum(x * A, 1)": [9, 21],
+    "var(y, ddof=1) + round(x / 7, 2)": 9.43,
+    "norm(y, 1) + norm(y, inf) + norm(A, axis=1)[1]": 16,
+    "diff(y, 2) + trace(A, 1) + diag(A, -1)": [14],
+    "x * eye(2, 3, k=1) + ones([2, 3])": [[1, 4, 1], [1, 1, 4]],
+    "flip(sort(-A, axis=0), 1)": [[-4, -3], [-2, -1]],
 }
 
 
@@ -67,6 +80,7 @@ def test_known_values_under_jit():
 def test_every_function_has_one_shape_in_numpy_and_jax():
     arguments = {"trace": "A", "cholesky": "A @ transpose(A)", "arccosh": "x", "acosh": "x"}
     arguments |= dict.fromkeys(["eye", "ones", "zeros", "arange"], "3")
+    arguments["interp"] = "y, sort(y), y"
     for name, function in FUNCTIONS.items():
         call = formula(f"{name}({arguments.get(name, ', '.join(['abs(y) / 5'] * function.fewest))})")
         assert jax.eval_shape(call.__call__, VALUES | PARAMS).shape == np.shape(call(VALUES | PARAMS)), name
@@ -98,6 +112,18 @@ def test_derivatives_are_finite_at_zero_and_at_negative_bases():
         ("sin(x", r"'\)' is missing"),
         ("sin(x, t)", "takes 1 argument, not 2"),
         ("", "empty"),
+        ("arange(1, 2, 3, 4)", "takes 1 to 3 arguments, not 4"),
+        ("arange(3, 1)", "from 1 to 10,000 numbers"),
+        ("arange(0, 1, 1e-300)", "from 1 to 10,000 numbers"),
+        ("linspace(0, 1, 2.5)", "num must be a whole number"),
+        ("linspace(ones(9000), 2, 9000)", "limit"),
+        ("diag(y, 9000)", "limit"),
+        ("interp(x, [2, 1], [0, 1])", "rising order"),
+        ("interp(x, [1, 2], y)", "lists of one length"),
+        ("sum(A, 0, axis=1)", "axis is given twice"),
+        ("sum(A, keepdims=1)", "sum takes no keepdims: it takes axis"),
+        ("std(axis=0, A)", "must come last"),
+        ("norm(A, 1)", "for a matrix an axis"),
         ("y[3]", "out of range"),
         ("x[0]", "scalar cannot be indexed"),
         ("y + [1, 2]", r"\(3,\) and \(2,\) do not match"),

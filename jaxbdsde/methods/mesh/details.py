@@ -1,0 +1,72 @@
+"""Knots that close in on the holes and the corners of a compound domain. A mesh could miss a small one."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxbdsde.model.compound import Compound
+from jaxbdsde.model.equation import Equation
+from jaxbdsde.model.geometry import Geometry, Point, Sphere, Walls
+
+# Towards a detail, each factor e in the distance gets so large a share of the cells that X alone would get.
+# By dimension: with the default cells, that leaves a cell narrower than a hole of a hundredth of the mesh.
+_SHARES = {1: 0.08, 2: 0.08, 3: 0.2}
+_CORNER = 0.02  # Of the mesh's width. A box's corner is graded down to this, however large the box.
+PLACES = np.linspace(0, 1, 129)  # Those at which `graded` needs X's own knots.
+
+
+class Details(NamedTuple):
+    """Where along each axis the shapes begin and end, and their sizes."""
+
+    places: Float[Array, "d details"]
+    sizes: Float[Array, "d details"]
+
+
+def details_of(curved: Geometry, edges: Float[Array, "2 d"], x0: Point) -> Details | None:
+    """Those within these edges of the mesh. None if there can be none."""
+    places, sizes, width = [], [], edges[1] - edges[0]
+    for shape in _shapes(curved):
+        lower, upper = shape.bounds(x0)
+        size = jnp.min(upper - lower) / 2 + 0 * width
+        if isinstance(shape.parts[0], Walls) and len(x0) > 1:
+            size = jnp.minimum(size, _CORNER * width)
+        meets = jnp.all((lower < edges[1]) & (upper > edges[0]))
+        for place in lower, upper:
+            margin = _CORNER * width  # At the mesh's own edge a shape only bounds the domain.
+            counts = meets & (((place > edges[0] + margin) & (place < edges[1] - margin)) | (size < margin))
+            places.append(jnp.clip(place, *edges))
+            sizes.append(jnp.where(counts, jnp.minimum(size, width), width))
+    return Details(jnp.stack(places, 1), jnp.stack(sizes, 1)) if places else None
+
+
+def graded(d: int, plain: Float[Array, " PLACES"], details: Details, wanted: Array) -> Array:
+    """The knots of one axis at the places `wanted`. They are as dense as X's, or as a detail asks."""
+    rungs = np.sinh(np.arange(-11, 11.1, 0.5))
+    near = details.places[:, None] + details.sizes[:, None] * rungs.astype(plain.dtype)
+    x = jnp.sort(jnp.concatenate([plain, jnp.clip(near.ravel(), plain[0], plain[-1])]))
+    apart = jnp.abs((x[:-1] + x[1:]) / 2 - details.places[:, None]) + details.sizes[:, None]
+    own = jnp.diff(jnp.interp(x, plain, PLACES.astype(x.dtype)))
+    reached = jnp.cumsum(jnp.pad(jnp.maximum(own, _SHARES[min(d, 3)] * jnp.diff(x) / apart.min(0)), (1, 0)))
+    return jnp.interp(wanted * reached[-1], reached, x)
+
+
+def unseen(equation: Equation, knots: Float[Array, "d cells+1"], x0: Point, size: Array) -> Array | None:
+    """What shapes that are narrower than their cells may do to a u of this size. Every mesh may miss them."""
+    found = []
+    for shape in _shapes(equation.geometry):
+        lower, upper = shape.bounds(x0)
+        overlaps = (knots[:, 1:] > lower[:, None]) & (knots[:, :-1] < upper[:, None])
+        is_narrow = jnp.any(jnp.where(overlaps, jnp.diff(knots), jnp.inf).min(1) > upper - lower)
+        x = jnp.clip(x0, lower, upper)
+        x = shape.parts[0].snap(x, jnp.array(True), size) if isinstance(shape.parts[0], Sphere) else x
+        data = jnp.nan_to_num(jnp.abs(equation.boundary(equation.horizon / 2, x)), posinf=0).max()
+        found.append(jnp.where(is_narrow & overlaps.any(1).all(), jnp.maximum(size, data), 0))
+    return jnp.stack(found).max() if found else None
+
+
+def _shapes(geometry: Geometry) -> list[Geometry]:
+    """The boxes and balls of its holes and unions. The size of a level set is not known."""
+    compounds = [part for part in geometry.parts if isinstance(part, Compound)]
+    return [shape for part in compounds for shape in part.shapes if not shape.has_level_set]
