@@ -1,7 +1,6 @@
 """Other solvers on our problems. Each is optional, and has the best settings that a short search found."""
 
 import contextlib
-import functools
 import io
 import shutil
 import subprocess
@@ -22,7 +21,6 @@ def has_compiler() -> bool:
     return shutil.which("cc") is not None
 
 
-@functools.cache
 def baseline() -> tuple[float, float, float]:
     """The paper's largest row in C: Y0, the median seconds of 7 runs, and those to build it and run once."""
     increments = "\n".join(map(str, np.asarray(load("paper-g1-stopped").dw)))

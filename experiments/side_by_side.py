@@ -49,11 +49,14 @@ def baseline(report: Report) -> None:
     name, case = "the paper's largest row", load("paper-g1-stopped")
     known, (timing, settings) = paper_scheme.solve("g1", case.dw).y0, ours(case, report.pick(8, 2))
     table(report)
-    row(report, (name, "jaxbdsde", settings), timing, known)
     if not peers.has_compiler():
+        row(report, (name, "jaxbdsde", settings), timing, known)
         return absent(report, name, "baseline.c")
-    y0, warm, cold = peers.baseline()
-    row(report, (name, "baseline.c", settings), Timing([y0], cold, warm), known, f"{warm / timing.warm:.2f}")
+    # They take turns, so that a busy machine slows both.
+    turns = [(ours(case, 8)[0].warm, *peers.baseline()) for _ in range(report.pick(7, 1))]
+    own, y0, warm, cold = np.median(turns, 0)
+    row(report, (name, "jaxbdsde", settings), timing._replace(warm=own), known)
+    row(report, (name, "baseline.c", settings), Timing([y0], cold, warm), known, f"{warm / own:.2f}")
 
 
 def deep_fbsde(report: Report) -> None:

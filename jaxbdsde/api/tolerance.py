@@ -133,7 +133,7 @@ def to_tolerance(
         not better and dw is not None and cause in (WarningFlag.ERROR_OF_STEPS, WarningFlag.ERROR_OF_NOISE)
     )
     flags = WarningFlag.COARSE_NOISE if is_noise else WarningFlag.BUDGET if better else WarningFlag.FINEST
-    return job, with_flags(outcome, flags, instead_of=ANY_LARGE_ERROR)
+    return job, with_flags(outcome, flags, instead_of=ANY_LARGE_ERROR - WarningFlag.ERROR_OF_RARITY)
 
 
 def _improved(job: Job, cause: WarningFlag, ladder: list[int]) -> dict[str, Any]:
