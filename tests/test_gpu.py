@@ -1,9 +1,12 @@
 """XLA's real GPU compiler, for an H100 that is only described. Run it by `pytest -m gpu`, with the extra
 `cuda13` installed and `JAX_PLATFORMS=cpu`."""
 
+import numpy as np
 import pytest
 
+import jaxbdsde as bd
 from experiments import gpu
+from tests.common import heat
 
 pytestmark = pytest.mark.gpu
 
@@ -21,6 +24,8 @@ def test_one_more_step(method, d):
     assert kernels > 0 and round_trips == 0
     if method == "BridgeMilstein" and d == 1:
         assert kernels <= 15
+    if method == "BridgeMilstein":
+        assert kernels <= 100
 
 
 @pytest.mark.parametrize("name", ["call-spread", "down-and-out"])
@@ -44,3 +49,13 @@ def test_a_hundred_dimensions_keep_an_accelerator_busy():
     few, many = (gpu.config("hjb-100", steps=steps) for steps in (20, 40))
     assert many.kernels - few.kernels <= 100 * 20 and many.round_trips == few.round_trips
     assert few.waiting < 0.5
+
+
+@pytest.mark.parametrize("d", [2, 4])
+def test_holes_unions_and_a_traced_horizon_compile(d):
+    def solve(horizon, radius):
+        domain = (bd.Box(0.0, 1.0) | bd.Ball(1.0, 0.5)) - bd.Ball(0.7, radius)
+        problem = heat(horizon=horizon, terminal=lambda x, p: x[0], domain=domain)
+        return bd.solve(problem, np.full(d, 0.4), key=gpu.KEY, steps=20, devices=[gpu.h100()])
+
+    assert gpu.count(solve, 1.0, 0.1).kernels > 0

@@ -124,6 +124,7 @@ def test_an_absorbed_double_well_whose_coefficients_vary_in_space_and_time():
 
 
 @pytest.mark.parametrize("level_set", [False, True])
+@pytest.mark.slow
 def test_survival_in_a_disc_and_its_derivative_in_the_radius(level_set):
     # The horizon is long enough for any mode that grows in the cut cells to show.
     def log_survival(radius):

@@ -57,6 +57,7 @@ def test_a_failed_point_exits_with_1_and_spares_the_others(cli):
     assert (failed["status"], failed["y0"], good["status"]) == ("failed", None, "ok")
 
 
+@pytest.mark.slow
 def test_the_gradient_counts_params_in_x0_and_in_the_horizon(cli):
     # u = (x^2 + T) a + c W_T at x = 2 s
     changes = sets("problem.terminal=a * x^2", "problem.x0=2 * s", "problem.horizon=T", "params.s=0.5")

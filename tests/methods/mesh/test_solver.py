@@ -142,6 +142,7 @@ def orders_and_three_dimensions():
     assert solution.y0 == pytest.approx(ball.reference.y0, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_order_and_a_ball_under_the_options_that_users_get():
     as_users_run_it(orders_and_three_dimensions, seconds=200)
 
@@ -167,5 +168,6 @@ def a_strip_with_greeks():
     np.testing.assert_allclose(deltas, bumped / 0.02, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_strip_with_greeks_does_not_hang():
     as_users_run_it(a_strip_with_greeks, seconds=200)
