@@ -32,7 +32,7 @@ _PRODUCTS_ONLY = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_I
 _OPTIONS: dict[Work, dict[str, Any]] = {
     Work.LONG_LOOPS: _ALWAYS,
     Work.SHORT_LOOPS: _ALWAYS | {"xla_cpu_use_fusion_emitters": False},
-    Work.PATHS: _LIGHT | {"xla_cpu_prefer_vector_width": 256},
+    Work.PATHS: _LIGHT,
     Work.SMALL_ARRAYS: _LIGHT | {"xla_cpu_prefer_vector_width": 128},
     Work.NOTHING: {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False} | _PARTS,
 }

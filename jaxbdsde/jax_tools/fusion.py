@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-_SHORT = 4  # Terms. It covers the coordinates of a mesh, and keeps traces short.
+SHORT = 4  # Terms. It covers the coordinates of a mesh, and keeps traces short.
 
 
 _BARRIER = core.Primitive("fusion_barrier")
@@ -30,23 +30,30 @@ def fusion_barrier(tree: Any) -> Any:
     return jax.tree.map(_BARRIER.bind, tree)
 
 
+def apart(values: Array) -> Array:
+    """Likewise, and in a shape of their own, for the reason that `not_in_place` gives."""
+    return _BARRIER.bind(values, spare=2)  # type: ignore[no-any-return]
+
+
 def small_integer_barrier(values: Array) -> Array:
     """For int32 from 0 to below 2^23. They pass as the fraction of a float, whose division vectorises."""
     as_floats = jax.lax.bitcast_convert_type(values | 0x3F800000, np.float32)
     return jax.lax.bitcast_convert_type(fusion_barrier(as_floats), np.int32) & 0x7FFFFF
 
 
-def _divided_by_one(value: Array) -> Array:
-    """XLA never copies a division, and cannot see that this divisor is one."""
+def _divided_by_one(value: Array, spare: int = 0) -> Array:
+    """XLA never copies a division, and cannot see that this divisor is one. It has `spare` axes."""
+    if spare:
+        return _divided_by_one(value.reshape((1,) * spare + value.shape)).reshape(value.shape)
     real = value == value if eqx.is_inexact_array(value) else (value | 1) != 0
     return jax.lax.div(value, jax.lax.select(real, jax.lax.full_like(value, 1), value))
 
 
-_BARRIER.def_impl(jnp.asarray)
-_BARRIER.def_abstract_eval(lambda value: value)
-ad.deflinear2(_BARRIER, lambda cotangent, _: [_BARRIER.bind(cotangent)])
+_BARRIER.def_impl(lambda value, spare=0: jnp.asarray(value))
+_BARRIER.def_abstract_eval(lambda value, spare=0: value)
+ad.deflinear2(_BARRIER, lambda cotangent, _, **spare: [_BARRIER.bind(cotangent, **spare)])
 batching.defvectorized(_BARRIER)
-mlir.register_lowering(_BARRIER, lambda _, value: [value])
+mlir.register_lowering(_BARRIER, lambda _, value, spare=0: [value])
 mlir.register_lowering(_BARRIER, mlir.lower_fun(_divided_by_one, multiple_results=False), "cpu")
 
 
@@ -69,7 +76,7 @@ def _reduction(pair: Callable[..., Array], whole: Callable[..., Array]) -> Calla
     """Along a short axis, written out term by term: that fuses and vectorises, and a reduction does not."""
 
     def reduce(values: Array, axis: int = -1) -> Array:
-        if not 0 < values.shape[axis] <= _SHORT:
+        if not 0 < values.shape[axis] <= SHORT:
             return whole(values, axis)
         axis %= values.ndim
         return functools.reduce(
@@ -79,24 +86,13 @@ def _reduction(pair: Callable[..., Array], whole: Callable[..., Array]) -> Calla
     return reduce
 
 
-def _product_by_logarithms(factors: Float[Array, " n"], axis: int) -> Array:
-    """For factors that are not negative. The derivative of `jnp.prod` is a slow tree of slices."""
-    half, odd = divmod(factors.shape[axis], 2)
-    first, second, last = jnp.split(factors, [half, 2 * half], axis)
-    floor = np.finfo(factors.dtype).tiny ** 0.5
-    # Pairs halve the logarithms. They also change the shape, which `not_in_place` says is good.
-    pairs = jnp.exp(jnp.sum(jnp.log(jnp.maximum(first * second, floor)), axis))
-    return pairs * last.squeeze(axis) if odd else pairs
-
-
 total = _reduction(jax.lax.add, jnp.sum)
 least = _reduction(jax.lax.min, jnp.min)
-product = _reduction(jax.lax.mul, _product_by_logarithms)
 
 
 def dot(a: Array, b: Array) -> Array:
     """The sum of a * b along the last axis."""
-    if a.shape[-1] > _SHORT:
+    if a.shape[-1] > SHORT:
         return jnp.sum(a * b, -1)
     return functools.reduce(jnp.add, [a[..., i] * b[..., i] for i in range(a.shape[-1])])
 

@@ -15,17 +15,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxbdsde.jax_tools import sines
-from jaxbdsde.jax_tools.fusion import not_in_place
+from jaxbdsde.jax_tools import folds, sines
+from jaxbdsde.jax_tools.fusion import apart, not_in_place, total
 from jaxbdsde.jax_tools.products import labels_of
 from jaxbdsde.jax_tools.programs import Assignment, flattened
 from jaxbdsde.jax_tools.reductions import by_product
 
 _ELEMENTWISE = frozenset(
     """abs add add_any and atan atan2 cbrt ceil clamp convert_element_type copy cos cosh div eq erf erf_inv
-    erfc exp exp2 expm1 floor fusion_barrier ge gt integer_pow is_finite le log log1p logistic lt max min mul
-    ne neg not or pow rem round rsqrt select_n shift_left shift_right_logical sign sin sinh sqrt square
-    stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
+    erfc exp exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or
+    pow rem round rsqrt select_n shift_left shift_right_logical sign sin sinh sqrt square stop_gradient
+    sub tan tanh xor""".split()  # noqa: SIM905
 )
 _REDUCTIONS = frozenset(f"reduce_{kind}" for kind in ("max", "min", "prod", "and", "or"))
 _TAKE_NO_SCALAR = frozenset({"add_any", "select_n", "clamp"})
@@ -63,7 +63,9 @@ def _by_rule(operation: Assignment, values: Any, count: int) -> Array | None:
     """None if there is no rule."""
     name, params, shape = operation.name, operation.equation.params, operation.equation.outvars[0].aval.shape
     if name in ("sin", "cos") and operation.equation.outvars[0].aval.dtype == np.float32:
-        return getattr(sines, name)(values[0].value)  # type: ignore[no-any-return]
+        return apart(getattr(sines, name)(values[0].value))
+    if name == "fusion_barrier":
+        return apart(values[0].value)
     if name in _ELEMENTWISE:
         stay = name not in _TAKE_NO_SCALAR
         return operation(*(a if stay and _is_scalar(a) else _spread(a, shape, count) for a in values))[0]
@@ -76,7 +78,9 @@ def _by_rule(operation: Assignment, values: Any, count: int) -> Array | None:
     ]
     if name == "reduce_sum":
         return _total(whole[0], params["axes"])
-    if name in _REDUCTIONS or name in ("squeeze", "concatenate"):
+    if name in ("reduce_max", "reduce_min") and len(params["axes"]) == 1 and _is_real(whole[0]):
+        return folds.extreme(name, whole[0], params["axes"][0])
+    if name in _REDUCTIONS or name in ("fold", "squeeze", "concatenate"):
         return operation(*whole)[0]  # Their axes count from the front.
     if len(values) > 1:
         padding = name == "pad" and _is_scalar(values[1])
@@ -145,8 +149,15 @@ def _product(a: Any, b: Any, params: Any, count: int) -> Array | None:
 
 
 def _total(terms: Array, axes: tuple[int, ...]) -> Array:
-    long = math.prod(terms.shape[i] for i in axes) > 1 and jnp.issubdtype(terms.dtype, jnp.floating)
-    return by_product(terms, axes) if long and terms.size else lax.reduce_sum(terms, axes)
+    if len(axes) == 1 and terms.shape[axes[0]] == 2:
+        return total(terms, axes[0])
+    long = math.prod(terms.shape[i] for i in axes) > 1
+    return by_product(terms, axes) if long and _is_real(terms) else lax.reduce_sum(terms, axes)
+
+
+def _is_real(values: Array) -> bool:
+    """And not empty."""
+    return bool(values.size and jnp.issubdtype(values.dtype, jnp.floating))
 
 
 def _spread(value: Any, shape: tuple[int, ...], count: int) -> Array:

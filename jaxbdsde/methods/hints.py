@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbdsde.jax_tools.fusion import fusion_barrier, product
+from jaxbdsde.jax_tools.folds import product
+from jaxbdsde.jax_tools.fusion import fusion_barrier
 from jaxbdsde.jax_tools.paths_last import each_path
 from jaxbdsde.jax_tools.smoothing import Blur, kink_shapes, smoothed
 from jaxbdsde.model.equation import Equation

@@ -21,7 +21,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbdsde.jax_tools.derivatives import stop_gradient
-from jaxbdsde.jax_tools.fusion import fusion_barrier
+from jaxbdsde.jax_tools.fusion import apart, fusion_barrier
 from jaxbdsde.jax_tools.linalg import definite_solve
 from jaxbdsde.jax_tools.module import Plain
 from jaxbdsde.jax_tools.paths_last import each_path
@@ -274,7 +274,7 @@ def _quadratic_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 @jax.custom_jvp
 def _exp(exponents: Array) -> Array:
     """With a floor, since a CPU is slow on numbers near underflow. Its derivative need not know of that."""
-    return jnp.exp(jnp.maximum(exponents, -20))
+    return apart(jnp.exp(jnp.maximum(exponents, -20)))
 
 
 _exp.defjvps(lambda tangent, value, _: tangent * value)

@@ -19,7 +19,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbdsde.jax_tools.derivatives import stop_gradient, tangent_only
-from jaxbdsde.jax_tools.fusion import dot, fusion_barrier, product, total
+from jaxbdsde.jax_tools.folds import product
+from jaxbdsde.jax_tools.fusion import dot, fusion_barrier, total
 from jaxbdsde.model.dates import APART
 from jaxbdsde.model.diffusion import length, sigma_times, times_sigma
 from jaxbdsde.model.equation import Equation, Value
@@ -116,7 +117,7 @@ def _bridged(
     if equation.reads("diffusion", "x") or geometry.has_level_set:
         # The level's volatility varies. The bridge feels the one halfway from the path to the face.
         middle = (x + safe) / 2
-        middle += geometry.towards(picks, middle, sigma) / 2
+        middle = fusion_barrier(middle + geometry.towards(picks, middle, sigma) / 2)
         felt = length(
             times_sigma(equation.sigma(t, middle) * jnp.sqrt(h), jax.grad(geometry.face(picks))(middle))
         )

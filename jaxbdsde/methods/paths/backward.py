@@ -56,6 +56,16 @@ class FitByNode(NamedTuple):
     probes: tuple[Array, Array, Array]  # x, y and z on a few paths, which are their last axis.
 
 
+class _Start(NamedTuple):
+    """What the two opposite steps from a point share."""
+
+    x: Point
+    z: Slope
+    control: step.Control
+    xi: Float[Array, " m"]
+    span: Array
+
+
 class _Target(NamedTuple):
     v: Value
     gradient: Float[Array, "k d"]
@@ -105,7 +115,7 @@ def _sweep(
         later, at = restored(carry[0], equation), x
         if task.differentiating and task.region.kind == "point":  # The paths have no derivative, but x0 has.
             at = jnp.where(node.number == 0, task.region.center[:, None], x)
-        found = each_path(functools.partial(_target, equation, node, later, slows), at, words)
+        found = _targets(task, node, later, slows, at, words)
         trace, bend = _bends(sample, *stop_gradient((found.turn, found.xi)))
         v = found.v - trace[:, None] * found.excess  # Most of the noise that opposite steps leave.
         hints = _hints(task, node.t, carry[1]).blurred(x, ends, sample.mean_last)
@@ -125,43 +135,63 @@ def _sweep(
     return paths.unwind(visit, (blank, _sharp(task)))[1], sample.mean_last(paths.final[1])
 
 
-def _target(equation: Equation, node: Node, later: Fit, slows: bool, x: Point, words: Any) -> _Target:
-    """v at x, from the fit at the next node."""
+def _targets(task: Task, node: Node, later: Fit, slows: bool, x: Array, words: Any) -> _Target:
+    """v at the paths' points, from the fit at the next node."""
+    equation = task.equation
+    read = functools.partial(_read, equation, node, later)
+    start = each_path(functools.partial(_start, equation, node, read, slows), x, words)
+
+    def one_way(sign: Array) -> Any:
+        return each_path(functools.partial(_stepped, equation, node, read, sign), start)
+
+    # On a CPU, a further axis would put transposes around every product.
+    signs = np.array([1, -1], x.dtype)
+    both = jax.lax.map(one_way, signs) if task.on_cpu else jax.vmap(one_way)(signs)
+    return each_path(functools.partial(_target, equation, node), start, *both)  # type: ignore[no-any-return]
+
+
+def _read(equation: Equation, node: Node, later: Fit, x: Point) -> tuple[Value, Array]:
+    """The value and the gradient at the next node."""
+    # The one that is not wanted may be NaN, which must not reach a derivative.
+    ends = [jax.lax.select(node.last == is_last, x, stop_gradient(x)) for is_last in (True, False)]
+    pairs = zip(step.read_terminal(equation, ends[0]), step.read_fit(later, ends[1]), strict=True)
+    found: Any = tuple(jax.lax.select(node.last, a, b) for a, b in pairs)
+    if node.next_exercise is None:
+        return found  # type: ignore[no-any-return]
+    return step.or_exercised(equation, node.centre + node.span / 2, x, found, node.next_exercise)
+
+
+def _start(equation: Equation, node: Node, read: Any, slows: bool, x: Point, words: Any) -> _Start:
     s, control = equation.shapes, step.Control()
     z: Any = np.zeros((s.k, s.m), x.dtype)
-
-    def read(x: Point) -> tuple[Value, Array]:
-        # The one that is not wanted may be NaN, which must not reach a derivative.
-        ends = [jax.lax.select(node.last == is_last, x, stop_gradient(x)) for is_last in (True, False)]
-        pairs = zip(step.read_terminal(equation, ends[0]), step.read_fit(later, ends[1]), strict=True)
-        found: Any = tuple(jax.lax.select(node.last, a, b) for a, b in pairs)
-        if node.next_exercise is None:
-            return found  # type: ignore[no-any-return]
-        return step.or_exercised(equation, node.centre + node.span / 2, x, found, node.next_exercise)
-
     if equation.reads_z:
         y, z = step.y_and_z(equation, node.t, x, read(x))
         control = step.control_at(equation, node.t, x, y, z)
     xi = step.shrunk(equation, control, draws.stream(words, node.number, s.m, x.dtype))
-    span = step.stable_span(equation, node, x, xi) if slows else node.span
+    return _Start(x, z, control, xi, step.stable_span(equation, node, x, xi) if slows else node.span)
 
-    def one_way(xi: Array) -> tuple[Value, Array]:
-        def moved(x: Point) -> KilledStep:
-            moves = step.steered(equation, node, x, control)[0]
-            return killed_step(equation, node.centre, span, x, xi, moves, node.watch)  # type: ignore[no-any-return]
 
-        end, pull_back = jax.vjp(moved, x)
-        value, gradient = read(end.x)
-        if end.contact is not None:
-            return _with_flux(equation, end, pull_back, value, gradient)
+def _stepped(equation: Equation, node: Node, read: Any, sign: Array, start: _Start) -> tuple[Value, Array]:
+    """What one of the two opposite steps is worth, and its gradient."""
 
-        def back(value: Array, gradient: Array, unit: Array) -> Array:
-            return pull_back(KilledStep(end.survival * gradient, value, unit))[0]  # type: ignore[no-any-return]
+    def moved(x: Point) -> KilledStep:
+        moves = step.steered(equation, node, x, start.control)[0]
+        return killed_step(equation, node.centre, start.span, x, sign * start.xi, moves, node.watch)  # type: ignore[no-any-return]
 
-        gradient = step.by_component(back, value, gradient, np.eye(s.k, dtype=x.dtype))
-        return end.survival * value + end.exit_value, gradient
+    end, pull_back = jax.vjp(moved, start.x)
+    value, gradient = read(end.x)
+    if end.contact is not None:
+        return _with_flux(equation, end, pull_back, value, gradient)
 
-    values, gradients = jax.vmap(one_way)(np.array([[1], [-1]], x.dtype) * xi)
+    def back(value: Array, gradient: Array, unit: Array) -> Array:
+        return pull_back(KilledStep(end.survival * gradient, value, unit))[0]  # type: ignore[no-any-return]
+
+    gradient = step.by_component(back, value, gradient, np.eye(len(value), dtype=value.dtype))
+    return end.survival * value + end.exit_value, gradient
+
+
+def _target(equation: Equation, node: Node, start: _Start, values: Array, gradients: Array) -> _Target:
+    s, (x, z, control, xi, span) = equation.shapes, start
     sigma, (plus, minus) = equation.sigma(node.t, x), step.finite(gradients)
     v, gradient = (values[0] + values[1]) / 2, (plus + minus) / 2
     turn = times_sigma(sigma, plus - minus) * (jax.lax.rsqrt(span) / 4)
