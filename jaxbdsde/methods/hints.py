@@ -59,10 +59,13 @@ class EquationHints(FeatureHints):
         beyond: Any = 0
         if equation.monitoring_times is not None:
             beyond = _UNWATCHED * jnp.sqrt(equation.horizon / len(equation.monitoring_times)) / root
-        rises = [
-            rise(rates * fusion_barrier(part.level(x) / spread + jnp.where(part.present(), beyond, 20)))
-            for part, spread in zip(geometry.parts, spreads, strict=True)
-        ]
+        rises = []
+        for part, spread in zip(geometry.parts, spreads, strict=True):
+            depth = rates * fusion_barrier(part.level(x) / spread + jnp.where(part.present(), beyond, 20))
+            if "drift" in equation.functions and not equation.reads("drift", "x"):
+                push = jax.jvp(part.level, (x,), (equation.b(self.t, x) * root**2,))[1] / (spread * rates)
+                depth = _pushed(depth, push)
+            rises.append(rise(depth))
         if len(rises) == 2 and rises[0].shape == rises[1].shape:  # As the two sides of a box are.
             rises = [rises[0] * rises[1]]
         return math.prod(product(a) for a in rises)  # type: ignore[return-value]
@@ -125,6 +128,16 @@ class EquationHints(FeatureHints):
         equation = self.equation
         parts = equation.at(self.t).geometry.parts
         return Geometry(parts if equation.watched is None else parts + equation.watched_at(self.t).parts)
+
+
+def _pushed(depth: Array, push: Array) -> Array:
+    """The depth from which a path with no drift is about as likely to stay inside as one with this `push`.
+
+    Far inside it is their sum. At the face its slope is right to first order, and positive for any push.
+    """
+    common = jnp.maximum(depth, 0) + _SURVIVAL[0] + 0.1 * push**2
+    pushed = depth * (common + push / 2) / (common - push / 2)
+    return jnp.where(jnp.isfinite(pushed), pushed, depth)
 
 
 def _slow_rise(depth: Array) -> Array:

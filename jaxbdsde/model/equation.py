@@ -128,6 +128,11 @@ class Equation(Plain):
         """Whether `boundary` depends on t or x through a function other than the terminal one."""
         return self.reads("boundary", argument) or (self.is_american and self.reads("obstacle", argument))
 
+    @property
+    def has_level_boundary(self) -> bool:
+        """Whether X can be stopped, and is then paid the same wherever that is."""
+        return self.stops and "boundary" in self.functions and not self.boundary_reads("x")
+
     def reads(self, name: str, argument: str) -> bool:
         """Whether the user's function `name` depends on its argument t, x, y or z."""
         return name in self.functions and self.functions[name].code.reads["txyz".index(argument)]

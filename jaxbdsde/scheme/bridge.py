@@ -20,16 +20,16 @@ from jaxtyping import Array, Float
 
 from jaxbdsde.jax_tools.derivatives import stop_gradient, tangent_only
 from jaxbdsde.jax_tools.folds import product
-from jaxbdsde.jax_tools.fusion import dot, fusion_barrier, total
+from jaxbdsde.jax_tools.fusion import fusion_barrier, total
 from jaxbdsde.model.dates import APART
-from jaxbdsde.model.diffusion import length, sigma_times, times_sigma
+from jaxbdsde.model.diffusion import length, times_sigma
 from jaxbdsde.model.equation import Equation, Value
 from jaxbdsde.model.geometry import Geometry, Point, pick_least, picked
 from jaxbdsde.scheme.euler import weak_taylor_step
 from jaxbdsde.scheme.mirror import Contact, contact_of, mirrored
 
 _BLUR = 0.4
-_OUT_OF_REACH = 12.0  # exp(-2 * 12) is far below rounding.
+OUT_OF_REACH = 12.0  # exp(-2 * 12) is far below rounding.
 
 
 class KilledStep(NamedTuple):
@@ -126,36 +126,12 @@ def _bridged(
         ratio = jnp.clip(jnp.where(jnp.isfinite(ratio), ratio, 1), 0.5, 2)
         products = [jnp.where(pick, ab * ratio**2, ab) for pick, ab in zip(picks, products, strict=True)]
     survival = functools.reduce(jnp.multiply, [product(1 - jnp.exp(-2 * ab)) for ab in products])
-    if not equation.boundary_reads("x") and "boundary" in equation.functions:
+    if equation.has_level_boundary:
         return KilledStep(safe, survival, (1 - survival) * equation.boundary(t, x))
     # Along the boundary, a path has spread for half of the step when it leaves.
-    near = picked(picks, products) < _OUT_OF_REACH
+    near = picked(picks, products) < OUT_OF_REACH
     point = equation.at(t).geometry.exits.exit_point(picks, x + (end - x) / math.sqrt(2), sigma)
     if equation.motion is not None:  # Then a face may have jumped over x.
         point = jnp.where(geometry.contains(x), point, x)
     value: Value = equation.boundary(t, jnp.where(near, point, x))
     return KilledStep(safe, survival, jnp.where(near, (1 - survival) * value, 0))
-
-
-@jax.jit
-def exit_hedge(equation: Equation, t: Array, h: Array, x: Point, xi: Array, z: Float[Array, "k m"]) -> Value:
-    """What killing adds to the step of a function with this z, if that is flat along a flat face.
-
-    The distance from such a face is a martingale for a killed Brownian motion, so the mean is zero.
-    """
-    geometry, sigma = equation.at(t).geometry.exits, equation.sigma(t, x) * jnp.sqrt(h)
-    spreads = geometry.spreads(x, sigma)
-    across = jax.linearize(lambda x: [part.level(x) for part in geometry.parts], x)[1]
-    added = []
-    for a, spread, move in zip(
-        geometry.depths(x, spreads), spreads, across(sigma_times(sigma, xi)), strict=True
-    ):
-        end = a + move * (inverse := 1 / spread)
-        exits = jnp.exp(-2 * jnp.clip(a * end, 0, _OUT_OF_REACH)) * (a * end < _OUT_OF_REACH)
-        exits = exits if equation.motion is None else exits * (a > 0)
-        added.append(fusion_barrier(-end * inverse * exits))
-
-    def of_component(z: Array) -> Array:
-        return sum(map(dot, across(sigma_times(sigma, z)), added)) * jnp.sqrt(h)  # type: ignore[no-any-return]
-
-    return of_component(z[0])[None] if len(z) == 1 else jax.vmap(of_component)(z)

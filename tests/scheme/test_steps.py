@@ -14,6 +14,7 @@ from jaxbdsde.model.equation import equation_of
 from jaxbdsde.scheme.bridge import killed_step
 from jaxbdsde.scheme.euler import weak_taylor_step
 from jaxbdsde.scheme.exponential import GAMMA, Matrices
+from jaxbdsde.scheme.hedges import exit_hedges
 from jaxbdsde.scheme.milstein import expansion_in_y, jacobian_expansion
 from tests.common import heat
 
@@ -37,6 +38,20 @@ def test_the_bridge_gives_the_exact_chance_of_no_exit_from_a_half_line(float64):
     xi = norm.ppf((np.arange(4096) + 0.5) / 4096)[:, None]
     step = functools.partial(killed_step, equation(domain=bd.Box(0.0, np.inf)), 0.0, 1.0, np.array([0.3]))
     assert jax.vmap(step)(xi).survival.mean() == pytest.approx(2 * norm.cdf(0.3 / 0.5) - 1, abs=1e-4)
+
+
+@pytest.mark.parametrize(("x", "t"), [(0.02, 0.5), (0.1, 0.85), (0.3, 0.85), (0.1, 0.95)])
+def test_the_hedges_have_mean_zero_and_are_the_step_of_the_chance_of_no_exit(float64, x, t):
+    half_line, h = equation(domain=bd.Box(0.0, np.inf)), 0.1
+    xi, spread = norm.ppf((np.arange(2**15) + 0.5) / 2**15)[:, None], 0.5 * np.sqrt(1 - t + h / 2)
+    chance, z = 2 * norm.cdf(x / spread) - 1, np.array([[norm.pdf(x / spread) / spread]])
+    flat, curved = jax.vmap(lambda xi: exit_hedges(half_line, t, h, np.array([x]), xi, z))(xi)
+    assert abs(flat.mean()) < 1e-4 and abs(curved.mean()) < 1e-4
+
+    end = jax.vmap(functools.partial(killed_step, half_line, t, h, np.array([x])))(xi)
+    later = end.survival * (2 * norm.cdf(end.x[:, 0] / (0.5 * np.sqrt(max(1 - t - h / 2, 1e-12)))) - 1)
+    left = later - (z[0, 0] * h**0.5 * xi + flat)[:, 0]
+    assert np.std(left - chance * curved) < 0.03 * np.std(left)
 
 
 def test_the_rational_exponential_is_of_third_order_and_damps_stiff_modes(float64):

@@ -145,7 +145,7 @@ def _targets(task: Task, node: Node, later: Fit, slows: bool, x: Array, words: A
         return each_path(functools.partial(_stepped, equation, node, read, sign), start)
 
     # On a CPU, a further axis would put transposes around every product.
-    signs = np.array([1, -1], x.dtype)
+    signs: Any = np.array([1, -1], x.dtype)
     both = jax.lax.map(one_way, signs) if task.on_cpu else jax.vmap(one_way)(signs)
     return each_path(functools.partial(_target, equation, node), start, *both)  # type: ignore[no-any-return]
 

@@ -72,10 +72,10 @@ def slope_correction(sums: Sums, stops: Stop, mean: Mean, sketches: Array | None
     count, scores, (runs, *_, m) = sums.moments[0, 0, 0, 0, 0], sums.scores, sums.scores.shape
     covariances = (scores[:, :, 1:] - sums.moments[:, 0, :, 0, 1:, None] / count * scores[:, :, :1]) / count
     later, hedged = jnp.unstack(sums.slopes / count, axis=1)
-    if sketches is None:
+    if covariances.shape[2] == 2:
         each, variance = covariances[:, :, 0] - covariances[:, :, 1], mean.spread[0]
-    else:  # The controls count as they do for y0.
-        known = jnp.stack([hedged, hedged, sketches], 2)
+    else:  # The controls count as they do for y0. Those of corners are of higher order in dB.
+        known = jnp.stack([hedged, hedged, *([0 * hedged] * 2 if sketches is None else [sketches])], 2)
         each = jnp.sum(mean.weights[0, :, :, None] * (covariances - known), 2)
         variance = mean.stderr[0] ** 2 * count
     lag = (later - hedged).mean(0)
@@ -83,7 +83,7 @@ def slope_correction(sums: Sums, stops: Stop, mean: Mean, sketches: Array | None
     if runs > 1:
         noise = jnp.mean(each.var(0, ddof=1), 1) / runs
     else:
-        noise = variance * (stops.window**2 @ stops.node.span) / count
+        noise = variance * jnp.mean(stops.node.span @ stops.window**2) / count
     # Chance alone gives a squared length of m + sqrt(2 m) or less, in units of the noise.
     doubt = noise * (m + (2 * m) ** 0.5) + jnp.sum(lag**2, 1)
     share = 1 - doubt / jnp.maximum(jnp.sum(found**2, 1), doubt + 1e-30)

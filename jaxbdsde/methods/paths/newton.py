@@ -33,7 +33,8 @@ from jaxbdsde.methods.paths.time_grid import Loop, Node, pick
 from jaxbdsde.model.equation import Equation, Value, extensions
 from jaxbdsde.model.geometry import Point
 from jaxbdsde.regression.base import Fit
-from jaxbdsde.scheme.bridge import exit_hedge, killed_step
+from jaxbdsde.scheme.bridge import killed_step
+from jaxbdsde.scheme.hedges import exit_hedges
 from jaxbdsde.scheme.mirror import across
 
 _SOBOL_DIMENSIONS, _MOST_SEGMENTS = 128, 8
@@ -49,8 +50,8 @@ class Stop(NamedTuple):
     segment: Int[Array, ""]  # B's increment over each segment is a Sobol point.
     begins: Array  # The root of the segment's length, at its first node; else 0.
     share: Array  # This interval's, of what is left of the segment.
-    window: Array  # The weight of its dB in the estimate of z0.
-    window_before: Array  # That of the interval before, times its length.
+    window: Float[Array, " #m"]  # The weight of its dB in the estimate of z0.
+    window_before: Float[Array, " #m"]  # That of the interval before, times its length.
 
 
 class Ends(NamedTuple):
@@ -62,6 +63,7 @@ class Ends(NamedTuple):
     # Summed over the paths, with those weights: the fit's z at the next node, and the hedge's.
     slopes: Float[Array, "2 k m"] | None
     gap: Float[Array, "k n"] | None = None  # Between the bounds, if there is an obstacle.
+    controls: Float[Array, "2 k n"] | None = None  # If `has_corners`: their hedge, and M's part in dB^2.
 
 
 class ByNode(NamedTuple):
@@ -86,7 +88,8 @@ class _Path(NamedTuple):
     martingale: Value
     rest: Float[Array, " m"]  # Of B's increment over the segment.
     score: Float[Array, " m"]
-    stopping: Stopping | None = None
+    stopping: Stopping | None
+    controls: Float[Array, "2 k"] | None
 
 
 def is_sketched(task: Task) -> bool:
@@ -97,6 +100,13 @@ def is_sketched(task: Task) -> bool:
         and task.region.kind == "point"
         and not (task.equation.geometry.parts or extensions(task.equation))
     )
+
+
+def has_corners(task: Task) -> bool:
+    """Whether the terminal data may not meet those of the boundary, which is level."""
+    equation = task.equation
+    is_plain = task.region.kind == "point" and not (equation.endless or "obstacle" in equation.functions)
+    return is_plain and equation.has_level_boundary
 
 
 def segments_of(task: Task) -> int:
@@ -124,9 +134,8 @@ def stops_of(task: Task, nodes: Node, fit_nodes: Node, window: float) -> Stop:
     weights = weights / xp.sum(weights * nodes.span)
     before = xp.pad((weights * nodes.span)[:-1], (1, 0))
     begins, share = begins * jnp.sqrt(horizon), nodes.span / left
-    return Stop(
-        nodes.over(horizon), fit, horizon * ahead, ahead_dw, segment, begins, share, weights / horizon, before
-    )
+    windows = weights[:, None] / horizon, before[:, None]
+    return Stop(nodes.over(horizon), fit, horizon * ahead, ahead_dw, segment, begins, share, *windows)
 
 
 def skeletons(
@@ -172,6 +181,7 @@ def walk(
         paths, parts, *rest = each_path(one, paths, pick(skeleton, stop.segment), words, for_y0, for_law)
         parts, (weights, z) = stop_gradient((parts, rest))
         slopes = jnp.moveaxis(jax.lax.dot_general(z, weights, (((0, 2), (2, 3)), ((), ()))), 0, -1)
+        slopes *= stop_gradient(jnp.stack([stop.window_before, stop.window * stop.node.span]))[:, None]
         return paths, (jax.tree.map(lambda a: by_product(a, (1,)), parts), slopes)
 
     def visit(paths: _Path, row: Any) -> Any:
@@ -184,7 +194,8 @@ def walk(
     none, still, stopping = filled(np.zeros(k)), filled(np.zeros(m)), None
     if "obstacle" in equation.functions:
         stopping = Stopping(filled(0) > 0, none, none, none - np.inf)
-    start = _Path(x, filled(1), filled(np.eye(k)), none, none, still, still, stopping)
+    controls = filled(np.zeros((2, k))) if has_corners(task) else None
+    start = _Path(x, filled(1), filled(np.eye(k)), none, none, still, still, stopping, controls)
     paths, (by_node, slopes) = jax.lax.scan(
         jax.checkpoint(visit, prevent_cse=False) if task.differentiating else visit, start, stops
     )
@@ -195,7 +206,7 @@ def walk(
             value += jumps.tangent("terminal", equation.terminal, path.x, words, np.int32(-1))
         paid = path.total + jnp.where(_counts(equation, path.survival, value), dot(path.gamma, value), 0)
         if path.stopping is None:
-            return Ends(paid, path.martingale, path.score, None)
+            return Ends(paid, path.martingale, path.score, None, None, path.controls)
         paid, martingale, gap = path.stopping.ended(paid, path.martingale)
         return Ends(paid, martingale, path.score, None, gap)
 
@@ -258,9 +269,13 @@ def _advance(
     squares = bend * (dot(xi, xi) - s.m) if bend.ndim == 1 else dot(bend @ xi, xi) - jnp.trace(bend, 0, 1, 2)
     if stopping is not None:
         squares = local_squares(equation, node, fit, x, fitted_z, xi)
-    hedge = root * dot(z, left) + node.span * squares
+    hedge, controls = root * dot(z, left) + node.span * squares, path.controls
     if equation.stops:
-        hedge += exit_hedge(equation, node.centre, node.span, x, xi, z)
+        flat, curved = exit_hedges(equation, node.centre, node.span, x, xi, z)
+        hedge += flat
+        if controls is not None:
+            more = jnp.stack([curved * (y + r - equation.boundary(node.centre, x)), node.span * squares])
+            controls += jnp.where(path.survival > 0, step.finite(dot(gamma, more[:, None])), 0)
     hedge = dot(gamma, hedge)
     if control.tilt is not None:
         tilt = dot(gamma[:, None], dot(control.tilt, left).T * (node.h / root))
@@ -270,7 +285,7 @@ def _advance(
         end, unseen = jumps.in_a_step(node, x, y, z, left, end, words)
         added += dot(gamma, unseen)
     live, survival = _counts(equation, path.survival, added + hedge), path.survival * end.survival
-    hedged = stop.window * node.span * end.survival * dot(gamma[:, None], shrink.T)
+    hedged = end.survival * dot(gamma[:, None], shrink.T)
     added, gamma = added + dot(gamma, end.exit_value), gamma * end.survival
     if end.contact is not None:
         guess = found[0] + dot(found[1], end.contact.x - x)
@@ -287,9 +302,10 @@ def _advance(
         rest - root * xi,
         path.score + stop.window * root * xi,
         stopping,
+        controls,
     )
     r = r if pushed is None else r + pushed
-    slopes = jnp.stack([stop.window_before * path.gamma, hedged])
+    slopes = jnp.stack([path.gamma, hedged])
     so_far = path.total
     if stopping is not None:
         slopes = jnp.where(stopping.stopped, 0, slopes)

@@ -67,7 +67,11 @@ def sums_of(
         skeleton = skeletons(task, key, index // groups, sample.rows * sample.shards, aligned=False)
         own = draws.key_for(key, draws.Use.RESIDUALS, stream)
         ends, by_node = walk(task, loop, one.stops, sweep, own, index, x, skeleton, for_y0, for_law)
-        parts = [ends.total - stop_gradient(y), ends.martingale]
+        parts = [
+            ends.total - stop_gradient(y),
+            ends.martingale,
+            *(() if ends.controls is None else ends.controls),
+        ]
         if is_sketched(task):
             parts.append(sketched(task, unpacked(sweep).kappa, skeleton) - stop_gradient(y))
         columns = jnp.where(for_y0, jnp.stack([1 + 0 * y, *(a / starts.unit for a in parts)], 1), 0)

@@ -21,6 +21,7 @@ from jaxbdsde.methods.paths.newton import is_sketched, stops_of
 from jaxbdsde.methods.paths.passes import Pass, Starts, in_one_loop, stacks, sums_of
 from jaxbdsde.methods.paths.sketch import mean_of_sketches
 from jaxbdsde.methods.paths.time_grid import Loop, both_grids, nodes_of, resampled, staggered_breaks
+from jaxbdsde.methods.paths.transport import windows
 from jaxbdsde.model.diffusion import amplitudes
 from jaxbdsde.model.jumps import may_bend
 from jaxbdsde.model.status import merge
@@ -55,9 +56,14 @@ def guide_of(task: Task, basis: Any, check: bool, events: Events | None, key: Ar
     equation, paths, grid = task.equation, task.sample.size, _fit_grid(task, basis, events)
     fit_nodes, loop = nodes_of(grid, equation), Loop(events is not None, task.on_cpu)
     sweep = fitted(_fit_task(task, basis), basis, loop, fit_nodes.over(equation.horizon), key, slows=True)
+    whole, grids = stop_gradient(unpacked(sweep)), both_grids(task, events)
+    first, second = (stops_of(task, nodes_of(a, equation), fit_nodes, sizes.window(paths)) for a, _ in grids)
+    times = equation.horizon * fit_nodes.t
+    window, before = windows(*stop_gradient((equation, first, task.region.center, times, whole.probes[0])))
+    unused: Any = np.zeros((len(second.fit), window.shape[1]), window.dtype)
     stops = [
-        task.packed(stops_of(task, nodes_of(grid, equation), fit_nodes, sizes.window(paths)), 1)
-        for grid, _ in both_grids(task, events)
+        task.packed(first._replace(window=window, window_before=before), 1),
+        task.packed(second._replace(window=unused, window_before=unused), 1),
     ]
     if stacks(task, check):  # A row of zeros is a stop that is not used.
         rows = max(len(a.data) for a in stops)
@@ -67,7 +73,6 @@ def guide_of(task: Task, basis: Any, check: bool, events: Events | None, key: Ar
         Pass(stops[0], np.array([paths, *law, 0], np.uint32)),
         Pass(stops[1], np.array([paths, 0, 0, 1], np.uint32)),
     ]
-    whole = stop_gradient(unpacked(sweep))
     return Guide(
         sweep, Starts.of(task.region.center[:, None], whole.y[0, :, None], whole), passes, events, key
     )
@@ -108,6 +113,7 @@ def is_enough(task: Task, guide: Guide, found: Found) -> Array:
     return ~(rough | (variance > (sizes.goal(task.equation) * size) ** 2))
 
 
+@jax.jit  # Traced once for both its uses.
 def _corrected(guide: Guide, found: Found) -> tuple[estimate.Mean, Any, Array, Array, Array]:
     """The mean, the known means of its controls, each run's y0, z0, and the variance of z0's correction."""
     unit, stops = guide.starts.unit, stop_gradient(unpacked(guide.passes[0].stops))

@@ -6,6 +6,7 @@ from typing import Any
 from jaxbdsde.jax_tools.smoothing import kink_shapes
 from jaxbdsde.methods.base import Footprint, Task
 from jaxbdsde.model.equation import Equation
+from jaxbdsde.model.geometry import Walls
 from jaxbdsde.regression.adaptive import FULL_RANK, Adaptive
 from jaxbdsde.regression.base import BasisContext
 from jaxbdsde.scheme.events import BREAKS, most_breaks
@@ -19,11 +20,12 @@ _COSTLY = 100  # The `_cost` from which a CPU takes fewer paths at once.
 _ACCELERATOR_WORK = 2**25
 # Rounds of paths go on until the relative standard error is below this. With noise, `dw` itself leaves more.
 _GOAL, _GOAL_WITH_NOISE = 7e-4, 2e-3
-_SLOPE_GOAL = 0.02  # And until the largest sampling error in z0 is about this share of its largest component.
+_SLOPE_GOAL = 0.017  # And until the largest sampling error in z0 is about this share of z0's largest part.
 # A fit has these, and an eighth of the user's. Its error in time counts only by its square, so in the end the
 # root of the user's will do.
 _FIT_STEPS = 24
 _FOR_BOUNDS = 4  # With an obstacle, the error of the fit counts in full. It has so many times the paths.
+_PER_WALL, _MOST_COORDINATES = 64, 2**20
 
 
 def default_runs(context: BasisContext) -> int:
@@ -58,6 +60,7 @@ def slope_goal(equation: Equation) -> float:
 def fit_paths(equation: Equation, basis: Any, paths: int) -> int:
     """They grow with those of the pass, so that z0 converges."""
     least = _least(equation, basis) * (_FOR_BOUNDS if "obstacle" in equation.functions else 1)
+    least = max(least, _for_walls(equation))
     return paths if 2 * paths < _least(equation, basis) else max(least, 32 * round(math.sqrt(paths) / 2))
 
 
@@ -105,6 +108,14 @@ def _least(equation: Equation, basis: Any) -> int:
         equation.geometry.parts or equation.watched or kink_shapes(equation.functions["terminal"])
     )
     return 512 * -(-_PATHS_PER_FUNCTION * basis.size(equation.shapes.d) * (1 + twice) // 512)
+
+
+def _for_walls(equation: Equation) -> int:
+    """Paths of a fit. Where walls are level, z0 comes from the few that get near each."""
+    if not equation.has_level_boundary:
+        return 0
+    walls = sum(len(part.bound) for part in equation.geometry.exits.parts if isinstance(part, Walls))
+    return 512 * round(min(_PER_WALL * walls, _MOST_COORDINATES / equation.shapes.d) / 512)
 
 
 def _cost(equation: Equation, basis: Any) -> float:

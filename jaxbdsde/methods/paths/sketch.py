@@ -50,7 +50,8 @@ def mean_of_sketches(
     """Less `centre`; and then times the weighted sum of dB. The paths' points are the first of these."""
     member = stops.segment == np.arange(segments_of(task))[:, None]
     # Given the skeleton, each dB has this share of its segment's normal as its mean.
-    weights = member @ (stops.window * stops.node.span) / (member @ (stops.begins * stops.node.used) + 1e-30)
+    roots = member @ (stops.begins * stops.node.used) + 1e-30
+    weights = (member * stops.node.span) @ stops.window / roots[:, None]
     ratio = 2 ** (_SKETCHES * task.steps // segments_of(task)).bit_length() // 2
     size = min(task.sample.size * ratio, max(task.sample.size, _MOST))
     sample = task.sample.resized(size, 2 ** task.sample.block.bit_length())
@@ -58,7 +59,7 @@ def mean_of_sketches(
     def block(index: Array) -> Array:
         skeleton = skeletons(task, key, index, sample.rows * sample.shards, len(index).bit_count() == 1)
         values = jnp.where(index < sample.size, sketched(task, kappa, skeleton) - centre[:, None], 0)
-        score = stop_gradient(jnp.sum(weights[:, None, None] * skeleton, 0))
+        score = stop_gradient(jnp.sum(weights[..., None] * skeleton, 0))
         return values @ jnp.pad(score, ((1, 0), (0, 0)), constant_values=1).T
 
     return sample.sum(block, sample.index()) / sample.size  # type: ignore[no-any-return]

@@ -89,6 +89,32 @@ def test_the_slopes_of_a_call_on_the_largest_of_many_assets():
     assert len(known.x0) > 30 and np.abs(solution.z0 - known.z0).max() <= 0.025 * np.abs(known.z0).max()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [22, 32, 39], ids=["walls", "a pull", "a pulse of sigma"])
+def test_z0_where_the_fit_alone_or_the_plain_covariance_is_off(seed):
+    known = random_high_problem(seed)
+    solution = bd.solve(known.problem, known.x0, key=KEY, dw=known.dw, steps=known.steps)
+    assert np.abs(solution.z0 - known.z0).max() <= 0.02 * np.abs(known.z0).max()
+
+
+@pytest.mark.slow
+def test_z0_of_a_digital_under_uneven_pulls_and_a_growing_correlated_sigma():
+    pulls, weights = np.array([0.0, 0.5, 1.5, 3, -0.5]), np.array([1.0, -1, 2, 3, 0.5])
+    sigma = 0.4 * np.eye(5) + np.diag([0.1] * 4, -1)
+    problem = heat(
+        domain=None,
+        drift=lambda t, x, p: -pulls * x,
+        diffusion=lambda t, x, p: (0.5 + 2 * t) * sigma,
+        terminal=lambda x, p: 1.0 * (weights @ x > 0.3),
+    )
+    t = (np.arange(4000)[:, None] + 0.5) / 4000
+    loads = (0.5 + 2 * t) * (weights * np.exp(pulls * (t - 1))) @ sigma
+    spread = np.sqrt(np.mean(np.sum(loads**2, 1)))
+    exact = norm.pdf(0.3 / spread) / spread * loads[0]
+    solution = bd.solve(problem, np.zeros(5), key=KEY, steps=100)
+    assert np.abs(solution.z0 - exact).max() <= 0.03 * np.abs(exact).max()
+
+
 def bowl(d, noises, **changes):
     keywords = {
         "domain": bd.Box(-2.0, 2.0),
