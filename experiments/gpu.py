@@ -56,10 +56,27 @@ def allen_cahn(sigma: Any, d: int) -> bd.Problem:
     )
 
 
-def point(method: str, d: int, steps: int, noise_paths: int | None = None) -> Count:
+def in_a_box(sigma: Any, d: int) -> bd.Problem:
+    """With more to do in a step: a drift, a sigma that reads x, and data that jump at the boundary."""
+    return bd.Problem(
+        horizon=1.0,
+        drift=lambda t, x, p: -x,
+        diffusion=lambda t, x, p: p * (1 + x / 4),
+        driver=lambda t, x, y, z, p: y - y**3,
+        noise=lambda t, x, y, z, p: 0.5 * jnp.sin(y) + 0.3 * z[0],
+        terminal=lambda x, p: 1 - x @ x,
+        boundary=lambda t, x, p: 0.0,
+        domain=bd.Box(np.full(d, -1.0), 1.0),
+        params=sigma,
+    )
+
+
+def point(
+    method: str, d: int, steps: int, noise_paths: int | None = None, problem: Any = allen_cahn
+) -> Count:
     def solve(sigma: Any, dw: Any, key: Any) -> bd.Solution:
         options = {"key": key, "dw": dw, "method": METHODS[method], "devices": [h100()]}
-        return bd.solve(allen_cahn(sigma, d), np.zeros(d), **options)
+        return bd.solve(problem(sigma, d), np.zeros(d), **options)
 
     if noise_paths is None:
         return count(solve, 0.5, np.zeros(steps), KEY)
@@ -67,9 +84,9 @@ def point(method: str, d: int, steps: int, noise_paths: int | None = None) -> Co
     return count(many, 0.5, np.zeros((noise_paths, steps)), KEY)
 
 
-def one_more_step(method: str, d: int) -> tuple[float, float]:
+def one_more_step(method: str, d: int, problem: Any = allen_cahn) -> tuple[float, float]:
     """Its kernels and round trips."""
-    few, many = point(method, d, 160), point(method, d, 320)
+    few, many = (point(method, d, steps, problem=problem) for steps in (160, 320))
     return (many.kernels - few.kernels) / 160, (many.round_trips - few.round_trips) / 160
 
 
@@ -168,7 +185,13 @@ def steps(report: Report) -> None:
         for d in report.pick(DIMENSIONS, DIMENSIONS[:1]):
             solver = "GalerkinMilstein" if method == "BridgeMilstein" and d <= 3 else method
             report.row(f"`{solver}`", d, *(f"{value:.3g}" for value in one_more_step(method, d)))
-    report.text("The noisy Allen-Cahn equation in a ball: the change from 160 to 320 steps, for each step.")
+    for d in report.pick([10], []):
+        found = one_more_step("BridgeMilstein", d, in_a_box)
+        report.row("`BridgeMilstein`, in a box", d, *(f"{value:.3g}" for value in found))
+    report.text(
+        "The noisy Allen-Cahn equation in a ball: the change from 160 to 320 steps, for each step. In the "
+        "box, the drift and the diffusion read x too."
+    )
 
 
 def entry_points(report: Report) -> None:

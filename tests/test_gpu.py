@@ -28,6 +28,11 @@ def test_one_more_step(method, d):
         assert kernels <= 100
 
 
+def test_one_more_step_with_all_that_a_box_adds():
+    kernels, round_trips = gpu.one_more_step("BridgeMilstein", 10, gpu.in_a_box)
+    assert 0 < kernels <= 100 and round_trips == 0
+
+
 @pytest.mark.parametrize("name", ["call-spread", "down-and-out"])
 def test_one_more_step_without_noise(name):
     few, many = (gpu.config(name, steps=steps) for steps in (100, 200))

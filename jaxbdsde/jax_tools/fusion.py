@@ -57,10 +57,30 @@ mlir.register_lowering(_BARRIER, lambda _, value, spare=0: [value])
 mlir.register_lowering(_BARRIER, mlir.lower_fun(_divided_by_one, multiple_results=False), "cpu")
 
 
+_UNMERGED = core.Primitive("unmerged")
+
+
+def unmerged(values: Array) -> Array:
+    """The same values, for a product of their own. A CPU needs nothing.
+
+    For a GPU, XLA merges products that share a factor, and then takes three kernels to join and part them.
+    """
+    return _UNMERGED.bind(values)  # type: ignore[no-any-return]
+
+
+_UNMERGED.def_impl(jnp.asarray)
+_UNMERGED.def_abstract_eval(lambda values: values)
+ad.deflinear2(_UNMERGED, lambda cotangent, _: [unmerged(cotangent)])
+batching.defvectorized(_UNMERGED)
+mlir.register_lowering(_UNMERGED, mlir.lower_fun(jax.lax.optimization_barrier, multiple_results=False))
+mlir.register_lowering(_UNMERGED, lambda _, values: [values], "cpu")
+
+
 def not_in_place(matrix: Array, columns: Array, precision: Any) -> Array:
     """Their product, with a spare row on a CPU.
 
     XLA lets a result overwrite an operand of the same shape, and its LLVM emitters then do not vectorise.
+    Elsewhere the matrix seems to depend on the columns, so that under `vmap` they need no transposes.
     """
 
     def plain(matrix: Array, columns: Array) -> Array:
@@ -69,7 +89,10 @@ def not_in_place(matrix: Array, columns: Array, precision: Any) -> Array:
     def roomy(matrix: Array, columns: Array) -> Array:
         return plain(fusion_barrier(jnp.pad(matrix, ((0, 1), (0, 0)))), columns)[:-1]
 
-    return jax.lax.platform_dependent(matrix, columns, cpu=roomy, default=plain)  # type: ignore[no-any-return]
+    def batched(matrix: Array, columns: Array) -> Array:
+        return plain(jnp.where(columns[0, 0] > 0, matrix, matrix) if columns.size else matrix, columns)
+
+    return jax.lax.platform_dependent(matrix, columns, cpu=roomy, default=batched)  # type: ignore[no-any-return]
 
 
 def _reduction(pair: Callable[..., Array], whole: Callable[..., Array]) -> Callable[..., Array]:

@@ -25,7 +25,7 @@ _ELEMENTWISE = frozenset(
     """abs add add_any and atan atan2 cbrt ceil clamp convert_element_type copy cos cosh div eq erf erf_inv
     erfc exp exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or
     pow rem round rsqrt select_n shift_left shift_right_logical sign sin sinh sqrt square stop_gradient
-    sub tan tanh xor""".split()  # noqa: SIM905
+    sub tan tanh unmerged xor""".split()  # noqa: SIM905
 )
 _REDUCTIONS = frozenset(f"reduce_{kind}" for kind in ("max", "min", "prod", "and", "or"))
 _TAKE_NO_SCALAR = frozenset({"add_any", "select_n", "clamp"})

@@ -21,7 +21,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbdsde.jax_tools.derivatives import stop_gradient
-from jaxbdsde.jax_tools.fusion import apart, fusion_barrier
+from jaxbdsde.jax_tools.fusion import apart, fusion_barrier, unmerged
 from jaxbdsde.jax_tools.linalg import definite_solve
 from jaxbdsde.jax_tools.module import Plain
 from jaxbdsde.jax_tools.paths_last import each_path
@@ -144,7 +144,7 @@ class _Indices(Plain):
     def __call__(self, x: Float[Array, " d"]) -> tuple[Array, Array]:
         """All of them, and once more those that vanish on the boundary."""
         s = fusion_barrier((x - self.mean) * self.scale)
-        along, layers = self.rows @ s, self.hints.layers_at(x)
+        along, layers = self.rows @ unmerged(s), self.hints.layers_at(x)
         forms = _quadratic(self.forms, s)
         found = [along, along[_DIRECTIONS:] + forms, self.hints.indices_at(x), layers]
         return jnp.concatenate([a for a in found if len(a)]), layers
@@ -179,7 +179,7 @@ class IndexFit(Fit):
 
     def of_indices(self, raw: Array, layers: Array) -> Array:
         s, gaussians = self.features(raw)
-        parts = self.weights[0][:, 0] + self.weights[1] @ s + self.weights[2] @ gaussians
+        parts = self.weights[0][:, 0] + unmerged(self.weights[1] @ s) + self.weights[2] @ gaussians
         if not len(layers):
             return parts
         parts = parts.reshape(1 + len(layers), -1)

@@ -181,7 +181,6 @@ def walk(
         paths, parts, *rest = each_path(one, paths, pick(skeleton, stop.segment), words, for_y0, for_law)
         parts, (weights, z) = stop_gradient((parts, rest))
         slopes = jnp.moveaxis(jax.lax.dot_general(z, weights, (((0, 2), (2, 3)), ((), ()))), 0, -1)
-        slopes *= stop_gradient(jnp.stack([stop.window_before, stop.window * stop.node.span]))[:, None]
         return paths, (jax.tree.map(lambda a: by_product(a, (1,)), parts), slopes)
 
     def visit(paths: _Path, row: Any) -> Any:
@@ -210,7 +209,9 @@ def walk(
         paid, martingale, gap = path.stopping.ended(paid, path.martingale)
         return Ends(paid, martingale, path.score, None, gap)
 
-    return each_path(finish, paths, words)._replace(slopes=slopes.sum(0)), by_node
+    stops = stop_gradient(unpacked(stops))
+    windows = jnp.stack([stops.window_before, stops.window * stops.node.span[:, None]], 1)
+    return each_path(finish, paths, words)._replace(slopes=jnp.sum(slopes * windows[:, :, None], 0)), by_node
 
 
 def _counts(equation: Equation, survival: Array, value: Value) -> Array:
