@@ -55,7 +55,7 @@ _FAILURES = {
     Failure.BACKWARD: "a non-finite value of Y or Z arose at step {step}: check that the terminal, boundary, "
     "driver and noise functions are finite wherever paths go, or take more steps",
     Failure.FORWARD: "a non-finite value of X arose at step {step}: check that the drift and the diffusion "
-    "are finite wherever paths go, or take more steps",
+    "are finite at x0 and wherever paths go, or take more steps",
     Failure.INPUT: "invalid input: the horizon must be positive or zero, a radius positive, `lower` below "
     "`upper`, and x0 and dw finite. An infinite horizon cannot be a traced value",
     Failure.BELOW_OBSTACLE: "the terminal (or initial) data lie below the obstacle: take the larger of the "
@@ -84,7 +84,7 @@ _WARNINGS = {
     "raise `max_seconds` or the tolerance",
     WarningFlag.ROUNDING: "so many knots lose digits to rounding: take fewer, or float64",
     WarningFlag.FINEST: "the tolerance was not reached on the finest mesh that is of use: raise the "
-    "tolerance, or take float64",
+    "tolerance, or take float64. If `error` is nearly as large as the answer, the solution may blow up",
     WarningFlag.LARGE_ERROR: f"{_LARGE}: take more steps (with noise, of a finer `dw`) or more knots. "
     "Outside `jit` and `vmap`, a solve refines its own mesh, and says which",
     WarningFlag.ERROR_OF_STEPS: f"{_LARGE}, since the time step is too large for the driver, the noise or "

@@ -211,6 +211,7 @@ def _time(records: list[Record]) -> Figure:
             )
         panel.set_ylabel(f"mean of Y{name}" + _CONFIDENCE * any(map(_has_band, records)))
     legend(panels[0][1])
+    panels[0][1].set_title("Y is u along the paths of X from x0, and not u at x0", fontsize="medium")
     panel.set_xlabel("t")
     return figure
 
