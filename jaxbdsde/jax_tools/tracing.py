@@ -7,6 +7,7 @@ finds the solver that is already compiled.
 
 import dataclasses
 import functools
+import gc
 import inspect
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
@@ -137,13 +138,16 @@ def _trace(
         return _as_output(name, fn(*inputs[: len(shapes)], p), dtype)
 
     def anew() -> _Trace:
+        _without_old_casts(jax.dtypes.canonicalize_dtype(float) == np.float64)
         with jax.default_matmul_precision("highest"):
             closed = jax.make_jaxpr(flat)(*(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes), *leaves)
         jaxpr, reads = with_factorisations_in_turn(closed.jaxpr), _inputs_read(closed.jaxpr)
+        constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
+        # Newer jaxprs would keep JAX's casts of them alive: see `_without_old_casts`.
+        jaxpr = jaxpr.with_consts(constants) if hasattr(jaxpr, "with_consts") else jaxpr
         code = Code(
             jaxpr, fingerprint(jaxpr), name, shapes, reads[: len(shapes)], jaxpr.outvars[0].aval.shape
         )
-        constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
         return code, constants, reads[len(shapes) :]
 
     state = state_of((fn, fixed)) if _is_plain(structure) else None
@@ -159,6 +163,13 @@ def _trace(
     return Traced(
         list(constants), [leaf if read else None for leaf, read in zip(leaves, reads, strict=True)], code
     )
+
+
+@functools.lru_cache(maxsize=1)
+def _without_old_casts(x64: bool) -> None:
+    """Once on each change to float64. JAX keeps to its float32 cast of a NumPy array while that lives."""
+    if x64:
+        gc.collect()
 
 
 @functools.lru_cache(maxsize=256)

@@ -116,3 +116,15 @@ def test_an_unchanged_function_is_not_traced_again():
         return p * jnp.sin(helper(x))
 
     assert traced(fn, 1.0).code is traced(fn, 2.0).code
+
+
+def test_an_array_that_was_closed_over_in_float32_keeps_its_digits_in_float64():
+    gains = np.array([0.1, 0.2])
+
+    def scaled(dtype):
+        return trace("f", lambda x, p: gains * x, {"x": ()}, None, np.dtype(dtype))
+
+    single = scaled(np.float32)
+    with jax.enable_x64():
+        np.testing.assert_array_equal(scaled(np.float64)(np.float64(1)), gains)
+    assert single(np.float32(1)).dtype == scaled(np.float32)(np.float32(1)).dtype == np.float32
