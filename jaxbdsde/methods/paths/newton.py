@@ -275,6 +275,7 @@ def _advance(
         flat, curved = exit_hedges(equation, node.centre, node.span, x, xi, z)
         hedge += flat
         if controls is not None:
+            curved = jnp.where(node.number == 0, 0, curved)  # At x0 a depth too may have a kink.
             more = jnp.stack([curved * (y + r - equation.boundary(node.centre, x)), node.span * squares])
             controls += jnp.where(path.survival > 0, step.finite(dot(gamma, more[:, None])), 0)
     hedge = dot(gamma, hedge)
