@@ -4,6 +4,8 @@ import os
 import jax
 import pytest
 
+from jaxbdsde.jax_tools.pipeline import make_room
+
 # Nearly all of the tests' time is compilation. XLA stops at a flag that it does not know.
 FLAGS = ["--xla_llvm_disable_expensive_passes=true", "--xla_backend_optimization_level=1"]
 FLAGS += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__[:2] == (0, 10))
@@ -17,6 +19,12 @@ def pytest_configure(config):
         config.option.dist = "worksteal"
     if config.option.markexpr != "gpu":  # Those tests are about XLA's default flags.
         os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_compiled_code():
+    """Tests also compile under their own `jit`, where the package cannot make room."""
+    make_room()
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 _ASSUMED_MEMORY = 16 * 2**30
+_MOST_MAPPINGS = 0.7  # Of the limit, which is 65,530 as a rule. A compiled solver has up to a few thousand.
 
 
 @functools.cache
@@ -29,6 +30,12 @@ def usable_memory(root: Path = Path("/")) -> int:
     names = "memory.max", "memory.high", "memory.limit_in_bytes"
     limits = [n for group in _groups(root, "memory") for name in names for n in _numbers(group, name)]
     return min([total, *(limit for limit in limits if limit > 0)])
+
+
+def is_short_of_mappings(root: Path = Path("/")) -> bool:
+    """Whether this process has most of the mappings of memory that Linux allows. XLA aborts beyond them."""
+    limits = _numbers(root / "proc/sys/vm", "max_map_count")
+    return bool(limits) and _text(root / "proc/self/maps").count("\n") > _MOST_MAPPINGS * limits[0]
 
 
 def _groups(root: Path, controller: str) -> Iterator[Path]:

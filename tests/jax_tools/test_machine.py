@@ -3,7 +3,8 @@ import os
 import pytest
 
 import jaxbdsde as bd
-from jaxbdsde.jax_tools.machine import usable_cores, usable_memory
+from jaxbdsde.jax_tools import pipeline
+from jaxbdsde.jax_tools.machine import is_short_of_mappings, usable_cores, usable_memory
 from tests.common import KEY, heat
 
 MB = 2**20
@@ -59,3 +60,22 @@ def test_a_job_beyond_the_limit_is_refused(monkeypatch):
     monkeypatch.setattr("jaxbdsde.runtime.planning.usable_memory", lambda: 100 * MB)
     with pytest.raises(ValueError, match=r"0\.0684 GB are there"):
         bd.solve(heat(), 0.5, key=KEY, method=bd.GalerkinMilstein(bd.Splines(3000)))
+
+
+def test_mappings_are_counted_against_their_limit(tmp_path):
+    assert not is_short_of_mappings(tmp_path)
+    for name, text in {"proc/sys/vm/max_map_count": "100\n", "proc/self/maps": "one\n" * 60}.items():
+        (tmp_path / name).parent.mkdir(parents=True)
+        (tmp_path / name).write_text(text)
+    assert not is_short_of_mappings(tmp_path)
+    (tmp_path / "proc/self/maps").write_text("one\n" * 80)
+    assert is_short_of_mappings(tmp_path)
+
+
+@pytest.mark.slow
+def test_old_solvers_make_room_for_a_new_one(monkeypatch, compilations):
+    first = bd.solve(heat(), 0.5, key=KEY, steps=12).y0
+    monkeypatch.setattr(pipeline, "is_short_of_mappings", lambda: True)
+    bd.solve(heat(terminal=lambda x, p: x * (1 - x) ** 5), 0.5, key=KEY, steps=13)
+    compilations.clear()
+    assert bd.solve(heat(), 0.5, key=KEY, steps=12).y0 == first and compilations
