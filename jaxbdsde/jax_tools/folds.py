@@ -6,7 +6,6 @@ XLA's CPU compiler does not vectorise these reductions. So there they are operat
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -15,6 +14,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from jaxbdsde.jax_tools.fusion import SHORT, apart, fusion_barrier
+from jaxbdsde.jax_tools.reductions import reduced_shape
 
 _FOLD = core.Primitive("fold")
 _PAIRS = {"reduce_max": lax.max, "reduce_min": lax.min, "reduce_prod": lax.mul}
@@ -67,9 +67,7 @@ def _batched(values: Any, mapped: Any, axis: int, kind: str) -> tuple[Array, int
 
 
 _FOLD.def_impl(_plain)
-_FOLD.def_abstract_eval(
-    lambda values, axis, kind: jax.lax.reduce_max_p.abstract_eval(values, axes=(axis,))[0]
-)
+_FOLD.def_abstract_eval(lambda values, axis, kind: reduced_shape(values, (axis,)))
 ad.defjvp2(_FOLD, _derivative)
 batching.primitive_batchers[_FOLD] = _batched
 mlir.register_lowering(_FOLD, mlir.lower_fun(_plain, multiple_results=False))

@@ -89,14 +89,13 @@ def _batched(values: Any, mapped: Any, axes: tuple[int, ...], kind: str) -> tupl
     return _REDUCTION.bind(values[0], axes=axes, kind=kind), mapped[0] - sum(a < mapped[0] for a in axes)
 
 
-def _shape(values: Any, axes: tuple[int, ...], kind: str) -> Any:
-    if kind in _SUMS:
-        return jax.lax.reduce_sum_p.abstract_eval(values, axes=axes, out_sharding=None)[0]
-    return jax.lax.reduce_max_p.abstract_eval(values, axes=axes)[0]
+def reduced_shape(values: Any, axes: tuple[int, ...]) -> Any:
+    """For an abstract value."""
+    return jax.lax.reduce_sum_p.abstract_eval(values, axes=axes, out_sharding=None)[0]
 
 
 _REDUCTION.def_impl(_plain)
-_REDUCTION.def_abstract_eval(_shape)
+_REDUCTION.def_abstract_eval(lambda values, axes, kind: reduced_shape(values, axes))
 ad.defjvp2(_REDUCTION, _derivative)
 ad.primitive_transposes[_REDUCTION] = _transposed
 batching.primitive_batchers[_REDUCTION] = _batched
