@@ -21,10 +21,11 @@ def pytest_configure(config):
         os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
 
 
-@pytest.fixture(autouse=True, scope="module")
-def room_for_compiled_code():
-    """Tests also compile under their own `jit`, where the package cannot make room."""
-    make_room()
+@pytest.fixture(autouse=True)
+def room_for_compiled_code(request):
+    """The slow tests compile much under their own `jit`, where the package cannot make room."""
+    if request.node.get_closest_marker("slow"):
+        make_room()
 
 
 @pytest.fixture
