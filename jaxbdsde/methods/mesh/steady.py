@@ -201,7 +201,10 @@ def _settled(steady: _Steady, rows: Array) -> tuple[Coefficients, _Factors, Arra
         if equation.reads(name, "txyz"[i])
     )
     least = int(np.ceil(np.log(_PENALTIES[1] / _PENALTIES[0]) / np.log(3))) if equation.is_american else 1
-    enough = max(_SETTLED, 10 * rounding(space.box.knots.shape[1], dtype, equation))
+    floor = rounding(space.box.knots.shape[1], dtype, equation)
+    # On narrow cells, the edge of exercise creeps by one point in a round, and each such change is small.
+    creeps = equation.is_american and len(space.x) == 1
+    enough = max(1e-2 * _SETTLED, floor) if creeps else max(_SETTLED, 10 * floor)
 
     def relative(step: Coefficients, c: Coefficients) -> Array:
         """Over all of the mesh too, since x0 may be where u does not change."""
