@@ -25,6 +25,8 @@ _HOMES = {
     "point": "api.solve",
     "tolerance": "api.tolerance",
 }
+# Names that went to another module than the rest of theirs.
+_STRAYS = {"model.fusion": {"product": "jax_tools.folds"}}
 _RENAMED = {
     "Progress": "ProgressCallback",
     "Trail": "ForwardPaths",
@@ -48,12 +50,17 @@ class _Importer:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        names = vars(importlib.import_module("." + _HOMES[module.__name__.partition(".")[2]], __package__))
+        own = module.__name__.partition(".")[2]
+        names = _names_in(_HOMES[own]) | {a: _names_in(home)[a] for a, home in _STRAYS.get(own, {}).items()}
         found = {name: value for name, value in names.items() if not name.startswith("_")}
         found |= {old: names[new] for old, new in _RENAMED.items() if new in names}
         if "Use" in found:
             found["Use"] = enum.IntEnum("Use", _STREAMS, start=0, module=module.__name__)
         vars(module).update(found)
+
+
+def _names_in(home: str) -> dict[str, Any]:
+    return vars(importlib.import_module("." + home, __package__))
 
 
 def install() -> None:

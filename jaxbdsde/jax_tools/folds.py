@@ -26,12 +26,12 @@ def extreme(kind: str, values: Array, axis: int) -> Array:
     return apart(_FOLD.bind(values, axis=axis, kind=kind))
 
 
-def product(factors: Array) -> Array:
-    """Along the last axis, for factors that are not negative. If one is zero, there is no derivative."""
-    axis = factors.ndim - 1
-    if 0 < factors.shape[axis] <= SHORT:
-        return _folded(factors, axis, "reduce_prod")
-    return _FOLD.bind(factors, axis=axis, kind="reduce_prod")  # type: ignore[no-any-return]
+def product(values: Array, axis: int = -1) -> Array:
+    """For factors that are not negative. If one is zero, there is no derivative."""
+    axis %= values.ndim
+    if 0 < values.shape[axis] <= SHORT:
+        return _folded(values, axis, "reduce_prod")
+    return _FOLD.bind(values, axis=axis, kind="reduce_prod")  # type: ignore[no-any-return]
 
 
 def _plain(values: Array, axis: int, kind: str) -> Array:

@@ -60,7 +60,7 @@ def slope_goal(equation: Equation) -> float:
 def fit_paths(equation: Equation, basis: Any, paths: int) -> int:
     """They grow with those of the pass, so that z0 converges."""
     least = _least(equation, basis) * (_FOR_BOUNDS if "obstacle" in equation.functions else 1)
-    least = max(least, _for_walls(equation))
+    least = max(least, _for_walls(equation) if isinstance(basis, Adaptive) else 0)
     return paths if 2 * paths < _least(equation, basis) else max(least, 32 * round(math.sqrt(paths) / 2))
 
 
