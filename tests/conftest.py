@@ -4,7 +4,7 @@ import os
 import jax
 import pytest
 
-from jaxbdsde.jax_tools.pipeline import make_room
+from jaxbdsde.jax_tools.compilation import make_room
 
 # Nearly all of the tests' time is compilation. XLA stops at a flag that it does not know.
 FLAGS = ["--xla_llvm_disable_expensive_passes=true", "--xla_backend_optimization_level=1"]
@@ -23,7 +23,7 @@ def pytest_configure(config):
 
 @pytest.fixture(autouse=True)
 def room_for_compiled_code(request):
-    """The slow tests compile much under their own `jit`, where the package cannot make room."""
+    """The slow tests also compile much that is not a solver, for which the package makes no room."""
     if request.node.get_closest_marker("slow"):
         make_room()
 

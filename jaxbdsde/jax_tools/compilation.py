@@ -2,6 +2,7 @@
 
 import enum
 import functools
+import gc
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxbdsde.jax_tools.machine import usable_cores
+from jaxbdsde.jax_tools.machine import is_short_of_mappings, usable_cores
 from jaxbdsde.jax_tools.products import with_isolated_products
 
 
@@ -36,6 +37,7 @@ _OPTIONS: dict[Work, dict[str, Any]] = {
     Work.SMALL_ARRAYS: _LIGHT | {"xla_cpu_prefer_vector_width": 128},
     Work.NOTHING: {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False} | _PARTS,
 }
+_CLEAR_CACHES: list[Callable[[], None]] = [jax.clear_caches]
 
 
 def tuned_jit(
@@ -44,11 +46,16 @@ def tuned_jit(
     """Like `jax.jit`. `work` may be a function of the arguments. Inside a `jit`, JAX allows no options."""
 
     def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(fn)
+        def traced(*arguments: Any) -> Any:
+            make_room()  # Only a trace is followed by a compilation.
+            return fn(*arguments)
+
         @functools.cache
         def jitted(kind: Work | None) -> Callable[..., Any]:
             if kind is None:  # Inside a user's `jit`, the platform is not known yet.
-                return jax.jit(with_isolated_products(fn, static_argnums), static_argnums=static_argnums)
-            return jax.jit(fn, static_argnums=static_argnums, compiler_options=options_for(kind))
+                return jax.jit(with_isolated_products(traced, static_argnums), static_argnums=static_argnums)
+            return jax.jit(traced, static_argnums=static_argnums, compiler_options=options_for(kind))
 
         @functools.wraps(fn)
         def call(*arguments: Any) -> Any:
@@ -58,6 +65,21 @@ def tuned_jit(
         return call
 
     return decorate
+
+
+def cached_programs(compile_: Callable[..., Any]) -> Callable[..., Any]:
+    """A cache for programs compiled ahead of time, which JAX does not keep and so cannot drop."""
+    cached = functools.lru_cache(maxsize=256)(compile_)
+    _CLEAR_CACHES.append(cached.cache_clear)
+    return cached
+
+
+def make_room() -> None:
+    """Drop all compiled code, if more could end the process. What is needed again is compiled again."""
+    if is_short_of_mappings():
+        for clear in _CLEAR_CACHES:
+            clear()
+        gc.collect()
 
 
 def is_transformed() -> bool:

@@ -13,8 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbdsde.jax_tools.compilation import Work, is_transformed, options_for
-from jaxbdsde.jax_tools.machine import is_short_of_mappings
+from jaxbdsde.jax_tools.compilation import Work, cached_programs, is_transformed, make_room, options_for
 
 Stage = Callable[..., Any]  # (*static, its number, inputs, *what those before gave) -> a pytree of arrays
 
@@ -57,14 +56,6 @@ def compiled_stages(
     return call
 
 
-def make_room() -> None:
-    """Drop all compiled code, if more could end the process. What is needed again is compiled again."""
-    if is_short_of_mappings():
-        _compiled.cache_clear()
-        jax.clear_caches()
-        gc.collect()
-
-
 def _for_any_device(results: list[Any]) -> list[Any]:
     """The next program may be for other devices. On a CPU, NumPy's view costs no copy."""
     return [np.asarray(a) for a in results] if results and len(results[0].devices()) > 1 else results
@@ -81,7 +72,7 @@ def _type_of(leaf: Any) -> Hashable:
     return known.shape, known.dtype, known.weak_type
 
 
-@functools.lru_cache(maxsize=256)
+@cached_programs
 def _compiled(
     stage: Stage, works: tuple[Work, ...], static: Any, structure: Any, types: Any, x64: Any
 ) -> tuple[list[Any], Any]:

@@ -1,9 +1,10 @@
 import os
 
+import jax
 import pytest
 
 import jaxbdsde as bd
-from jaxbdsde.jax_tools import pipeline
+from jaxbdsde.jax_tools import compilation
 from jaxbdsde.jax_tools.machine import is_short_of_mappings, usable_cores, usable_memory
 from tests.common import KEY, heat
 
@@ -73,9 +74,24 @@ def test_mappings_are_counted_against_their_limit(tmp_path):
 
 
 @pytest.mark.slow
-def test_old_solvers_make_room_for_a_new_one(monkeypatch, compilations):
+@pytest.mark.parametrize(
+    ("transform", "method", "steps"),
+    [
+        (lambda f: f, None, 13),
+        (jax.jit, None, 14),
+        (jax.grad, None, 15),
+        (lambda f: f, bd.MatoussiSabbagh(), 13),
+    ],
+)
+def test_old_solvers_make_room_for_a_new_one(monkeypatch, compilations, transform, method, steps):
+    def new(x0):
+        problem = heat(terminal=lambda x, p: x * (1 - x) ** 5)
+        return bd.solve(problem, x0, key=KEY, steps=steps, method=method).y0
+
     first = bd.solve(heat(), 0.5, key=KEY, steps=12).y0
-    monkeypatch.setattr(pipeline, "is_short_of_mappings", lambda: True)
-    bd.solve(heat(terminal=lambda x, p: x * (1 - x) ** 5), 0.5, key=KEY, steps=13)
+    with monkeypatch.context() as patch:
+        patch.setattr(compilation, "is_short_of_mappings", lambda: True)
+        found = transform(new)(0.5)
     compilations.clear()
     assert bd.solve(heat(), 0.5, key=KEY, steps=12).y0 == first and compilations
+    assert found == transform(new)(0.5)
