@@ -20,7 +20,7 @@ from jaxbdsde.methods.paths.sizes import RUNS
 from jaxbdsde.model import checks
 from jaxbdsde.model.problem import Problem
 from jaxbdsde.model.solution import Solution
-from jaxbdsde.model.status import ANY_LARGE_ERROR, Failure, WarningFlag, raise_or_warn
+from jaxbdsde.model.status import ANY_LARGE_ERROR, ANY_LARGE_STEP, Failure, WarningFlag, raise_or_warn
 from jaxbdsde.runtime.adaptation import outcome_of, refined, with_flags, with_solver, without_needless_breaks
 from jaxbdsde.runtime.job import Job, prepare
 from jaxbdsde.runtime.planning import TooLarge
@@ -31,9 +31,7 @@ _FIRST_STEPS = 64  # Fewer would cost no less, since the first round is all comp
 _MOST_STEPS = 2**14
 _REFINEMENT = 4  # Steps and paths grow by about this factor, since each change is a new compilation.
 _RETRIES = 2  # With more steps, of a solve that blows up. Then the problem itself is taken to do so.
-_LARGE_STEP = (
-    WarningFlag.DRIVER_STEP | WarningFlag.DRIFT_STEP | WarningFlag.DOMAIN_STEP | WarningFlag.DEGENERATE
-)
+_NEEDS_STEPS = ANY_LARGE_STEP | WarningFlag.DEGENERATE
 
 
 def solve_to_tolerance(
@@ -123,7 +121,7 @@ def to_tolerance(
         if failed and not (int(outcome.status.code) == Failure.BACKWARD and retries and ladder):
             break
         retries -= failed
-        large_step = (failed or int(outcome.status.concerns) & _LARGE_STEP) and ladder
+        large_step = (failed or int(outcome.status.concerns) & _NEEDS_STEPS) and ladder
         if not large_step and np.max(np.asarray(outcome.error)) <= atol + rtol * outcome.answer:
             return job, with_flags(outcome, 0, instead_of=ANY_LARGE_ERROR)
         assert outcome.cause is not None  # Every round estimates its error.

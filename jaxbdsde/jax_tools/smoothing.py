@@ -65,7 +65,7 @@ def smoothed(
         if operation.name in _OF_CHANCES and (chances := [a.soft for a in given if isinstance(a, _Chance)]):
             soft = [a.soft if isinstance(a, _Chance) else jnp.asarray(a, chances[0].dtype) for a in given]
             return [_Chance(found[0], _OF_CHANCES[operation.name](*soft))]
-        if not given or not isinstance(given[0], _Chance) or not _is_real(operation.equation.outvars[0]):
+        if not given or not isinstance(given[0], _Chance) or not is_real(operation.equation.outvars[0]):
             return found
         if operation.name == "convert_element_type":
             return [given[0].soft.astype(found[0].dtype)]
@@ -129,7 +129,7 @@ def analysed(code: Code) -> tuple[Program, dict[int, Shape]]:
         if moving.intersection(operation.inputs):
             moving.update(operation.outputs)
             atoms = operation.equation.invars
-            if operation.name in (*_SIDES, *_OF_ONE) and _is_real(atoms[0]) and len(kinks) < _MOST_KINKS:
+            if operation.name in (*_SIDES, *_OF_ONE) and is_real(atoms[0]) and len(kinks) < _MOST_KINKS:
                 kinks[operation.outputs[0]] = jnp.broadcast_shapes(*(a.aval.shape for a in atoms))
     return program, kinks
 
@@ -140,5 +140,5 @@ def _short_rule(equation: Any) -> Any:
     return equation.params["call_jaxpr"] if short else None
 
 
-def _is_real(variable: Any) -> bool:
+def is_real(variable: Any) -> bool:
     return bool(jnp.issubdtype(variable.aval.dtype, jnp.floating))

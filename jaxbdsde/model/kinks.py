@@ -6,11 +6,9 @@ the kinks of the terminal data and of the driver, so that it sees them. Any othe
 
 from typing import Any
 
-import jax.numpy as jnp
-
 from jaxbdsde.jax_tools.derivatives import is_perturbed
 from jaxbdsde.jax_tools.fingerprint import equations
-from jaxbdsde.jax_tools.smoothing import analysed
+from jaxbdsde.jax_tools.smoothing import analysed, is_real
 from jaxbdsde.jax_tools.tracing import Traced
 from jaxbdsde.model.equation import Equation
 from jaxbdsde.model.jumps import KINKS, STEPS, moving_inputs, terminal_is_read_once
@@ -66,9 +64,5 @@ def _moves_a_kink(fn: Traced, moves: list[bool], rounded: bool) -> bool:
 def _bends(equation: Any) -> bool:
     name, (first, *_) = equation.primitive.name, equation.invars or equation.outvars
     if name == "convert_element_type":
-        return _is_real(first) and not _is_real(equation.outvars[0])
-    return name in _BENDS and _is_real(first)
-
-
-def _is_real(variable: Any) -> bool:
-    return bool(jnp.issubdtype(variable.aval.dtype, jnp.floating))
+        return is_real(first) and not is_real(equation.outvars[0])
+    return name in _BENDS and is_real(first)

@@ -48,6 +48,7 @@ class WarningFlag(enum.IntFlag):
 
 
 LARGE_ERROR = 0.01  # The share of an answer from which its error is worth a warning.
+ANY_LARGE_STEP = WarningFlag.DRIVER_STEP | WarningFlag.DRIFT_STEP | WarningFlag.DOMAIN_STEP
 ANY_LARGE_ERROR = sum(bit for bit in WarningFlag if bit >= WarningFlag.LARGE_ERROR)
 
 _LARGE = "`error` is above 1% of the answer"

@@ -21,7 +21,7 @@ from jaxbdsde.methods.mesh import placement
 from jaxbdsde.methods.mesh.solver import MeshSolver
 from jaxbdsde.methods.multilevel import noise
 from jaxbdsde.model.problem import Problem
-from jaxbdsde.model.status import Failure, Status, WarningFlag
+from jaxbdsde.model.status import ANY_LARGE_STEP, Failure, Status, WarningFlag
 from jaxbdsde.regression.splines import Splines
 from jaxbdsde.runtime import planning
 from jaxbdsde.runtime.adaptation import adapted
@@ -35,7 +35,6 @@ _MOST_LEVELS = 7
 _CELLS, _REACH, _PATHS = 1.25, 1.04, 2
 _MOST_CELLS = {1: 768, 2: 60, 3: 13}
 _FEWEST_CELLS, _FEWEST_PATHS = 4, 128
-_LARGE_STEP = WarningFlag.DRIVER_STEP | WarningFlag.DRIFT_STEP | WarningFlag.DOMAIN_STEP
 _FOR_ALL_LEVELS = (
     WarningFlag.STRONG_NOISE
     | WarningFlag.DEGENERATE
@@ -65,10 +64,10 @@ class Levels:
             dw = normals * math.sqrt(float(problem.horizon) / len(normals))
             self._job, outcome = adapted(self._prepare(dw=dw))
             status, estimate = jax.device_get((outcome.status, outcome.estimate))
-            if status.code != Failure.BACKWARD and not int(status.concerns) & _LARGE_STEP:
+            if status.code != Failure.BACKWARD and not int(status.concerns) & ANY_LARGE_STEP:
                 break
         flags = int(status.concerns) & _FOR_ALL_LEVELS
-        flags |= WarningFlag.DRIVER_STEP if int(status.concerns) & _LARGE_STEP else 0
+        flags |= WarningFlag.DRIVER_STEP if int(status.concerns) & ANY_LARGE_STEP else 0
         self.status = Status(status.code, status.step, np.int32(flags))  # type: ignore[arg-type]
         self.unseen = float(np.nan_to_num(estimate.rest.max() / (estimate.size or np.inf), posinf=1))
         self.equation, self.on_mesh = self._job.task.equation, isinstance(self._job.method, MeshSolver)
