@@ -4,6 +4,10 @@ In jaxlib 0.10.2 it gives wrong values, with no message, for some fusions of a r
 more than 16,384 rows (https://github.com/jax-ml/jax/issues/39103). XLA picks reductions for it by the last
 operation of their reducer, so these have reducers that end in another. That needs no option of the compiler,
 which a user's `jit` would not allow.
+
+In that release and the next it also crashes the process on a sum with seven axes or more
+(https://github.com/jax-ml/jax/issues/39257). A `vmap` of a gradient has such sums, and reverse mode adds them
+after our rewriting, so there JAX's own sum takes the same reducer.
 """
 
 import functools
@@ -12,6 +16,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
@@ -19,6 +24,7 @@ from jaxtyping import Array
 
 _REDUCTION = core.Primitive("own_reduction")
 _BY_PRODUCT = "by_product"
+_CRASHING_RELEASES, _CRASHING_RANK = ("0.10.2", "0.11.0"), 7
 _SUMS = "reduce_sum", _BY_PRODUCT
 # By the name of JAX's primitive: the plain function, the first value, and a reducer that does the same.
 _KINDS: dict[str, Any] = {
@@ -94,6 +100,23 @@ def reduced_shape(values: Any, axes: tuple[int, ...]) -> Any:
     return jax.lax.reduce_sum_p.abstract_eval(values, axes=axes, out_sharding=None)[0]
 
 
+def _guard_sums_of_many_axes() -> None:
+    """Every other sum keeps JAX's rule. Its table is private, but these releases no longer change."""
+    from jax._src.interpreters.mlir import _lowerings
+
+    usual = _lowerings[jax.lax.reduce_sum_p].rule
+
+    def rule(context: Any, values: Any, *, axes: tuple[int, ...], **params: Any) -> Any:
+        (given,) = context.avals_in
+        if given.ndim < _CRASHING_RANK or not jnp.issubdtype(given.dtype, jnp.floating):
+            return usual(context, values, axes=axes, **params)
+        return mlir.lower_fun(on_a_cpu, multiple_results=False)(context, values, axes=axes)
+
+    mlir.register_lowering(jax.lax.reduce_sum_p, rule, "cpu")
+
+
+if jaxlib.__version__ in _CRASHING_RELEASES:
+    _guard_sums_of_many_axes()
 _REDUCTION.def_impl(_plain)
 _REDUCTION.def_abstract_eval(lambda values, axes, kind: reduced_shape(values, axes))
 ad.defjvp2(_REDUCTION, _derivative)

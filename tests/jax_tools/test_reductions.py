@@ -36,3 +36,10 @@ def test_their_derivatives_and_batches_are_jaxs(axis):
     )
     for a, b in zip(ours, theirs, strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-5)
+
+
+def test_a_sum_of_seven_axes_that_reverse_mode_adds():
+    """It would end the process."""
+    a, b = RNG.standard_normal((2, 3, 1, 2, 2, 8, 8, 8)).astype(np.float32)
+    slope = jax.jit(jax.grad(lambda c, a, b: jnp.sum(c * a * b)))(a[:, :, :, :1], a, b)
+    np.testing.assert_allclose(slope, np.sum(a * b, 3, keepdims=True), atol=1e-5)
