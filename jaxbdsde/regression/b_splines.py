@@ -120,6 +120,16 @@ class BSplines(eqx.Module):
         return (third[:, 1:] * before**3 - third[:, :-1] * (1 - before) ** 3) * 8
 
 
+def centred_sums(functions: Float[Array, "points n"], c: Float[Array, "k n"]) -> Float[Array, "points k"]:
+    """The splines with coefficients c, each taken about its own value.
+
+    Second derivatives of the functions are large, and add up to zero only to rounding. Thus that rounding
+    is not multiplied by the size of c.
+    """
+    level = stop_gradient(jnp.matmul(functions, c.T, precision="highest"))
+    return level + jnp.einsum("pn,pkn->pk", functions, c - level[..., None], precision="highest")
+
+
 def outer(factors: Iterable[Float[Array | np.ndarray, "points size"]]) -> Any:
     """The products of one column from each factor, point by point."""
     product, *others = factors

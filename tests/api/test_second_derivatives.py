@@ -138,9 +138,9 @@ def test_an_american_put_against_quantlib():
 @pytest.mark.slow
 def test_a_fields_z_has_a_derivative():
     field = bd.solve_field(heat(), key=KEY)
-    x = np.float32([0.001, 0.1, 0.37, 0.5, 0.99])
+    x = np.float32([0.001, *np.linspace(0.01, 0.99, 197)])
     exact = -0.5 * np.pi**2 * np.sin(np.pi * x) * np.exp(-(np.pi**2) / 16)
-    np.testing.assert_allclose(jax.vmap(jax.grad(field.z, 1), (None, 0))(0.5, x), exact, atol=5e-3)
+    np.testing.assert_allclose(jax.vmap(jax.grad(field.z, 1), (None, 0))(0.5, x), exact, atol=3e-3)
     for too_many in jax.hessian(field.z, 1), jax.hessian(field.u, 0):
         with pytest.raises(bd.DerivativeError, match="two derivatives in x"):
             jax.eval_shape(too_many, 0.5, 0.3)

@@ -13,7 +13,7 @@ from jaxbdsde.methods.mesh.sweep import Sweep
 from jaxbdsde.model.dates import APART, exercised, has_dates, is_knocked_out
 from jaxbdsde.model.equation import Equation, Value
 from jaxbdsde.model.geometry import Point
-from jaxbdsde.regression.b_splines import BSplines
+from jaxbdsde.regression.b_splines import BSplines, centred_sums
 from jaxbdsde.regression.base import BatchFunction, Points
 from jaxbdsde.scheme.time_grid import Marks, TimeGrid
 
@@ -66,9 +66,7 @@ class SplineHistory(FittedField):
     def _after(self, edge: Array) -> BatchFunction:
         c, splines = jax.lax.dynamic_index_in_dim(self.coefficients, edge, keepdims=False), self.splines
         if self.pieces is None or self.pieces.knots is None:
-            return lambda x: jnp.matmul(splines.products(x.T, recovered=True)[0], c.T, precision="highest")
+            return lambda x: centred_sums(splines.products(x.T, recovered=True)[0], c)
         splines = BSplines.on(knots := self.pieces.knots[edge])
         lower, upper = 2 * knots[:, 0] - knots[:, 3], 2 * knots[:, -1] - knots[:, -4]
-        return lambda x: jnp.matmul(
-            splines.products(jnp.clip(x, lower, upper).T, recovered=True)[0], c.T, precision="highest"
-        )
+        return lambda x: centred_sums(splines.products(jnp.clip(x, lower, upper).T, recovered=True)[0], c)

@@ -24,7 +24,7 @@ from jaxbdsde.methods.mesh.forward import Laws
 from jaxbdsde.methods.mesh.galerkin import System, cell_widths
 from jaxbdsde.methods.mesh.space import SplineSpace
 from jaxbdsde.methods.mesh.steps import uses_differences
-from jaxbdsde.methods.mesh.sweep import Sweep, read_near
+from jaxbdsde.methods.mesh.sweep import Sweep, read_at_start, read_near
 from jaxbdsde.methods.mesh.tuning import Tuning
 from jaxbdsde.model.diffusion import times_sigma
 from jaxbdsde.model.equation import Equation
@@ -186,9 +186,8 @@ def steady_sweep(
     failed |= ~(change < _UNSETTLED)
     near = jnp.broadcast_to(fixed @ read_near(rows).T, (2, k, len(x0) + points.shape[1]))
     failure = jnp.where(failed, int(Failure.NO_STEADY_STATE), 0).astype(jnp.int32)
-    return Sweep(
-        space.splines, jnp.stack([c, c]), c @ functions[:, 0].T, near, laws, jnp.int32(0), None, failure
-    )
+    at_start = read_at_start(task, c, functions[:, 0])
+    return Sweep(space.splines, jnp.stack([c, c]), at_start, near, laws, jnp.int32(0), None, failure)
 
 
 def _settled(steady: _Steady, rows: Array) -> tuple[Coefficients, _Factors, Array]:

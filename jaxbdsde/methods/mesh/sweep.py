@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbdsde.jax_tools.derivatives import stop_gradient
@@ -63,7 +64,7 @@ def sweep(
     points = x0[:, None] if probes is None else jnp.concatenate([x0[:, None], probes], 1)
     splines = space.splines if course.knots is None else BSplines.on(course.knots[0])
     functions = splines.products(points, gradients=True, recovered=task.order > 1)
-    at_start = us[0] @ functions[:, 0].T
+    at_start = read_at_start(task, us[0], functions[:, 0])
 
     knots, plain, functions, points = stop_gradient((course.knots, us, functions, points))
     task = stop_gradient(dataclasses.replace(task, differentiating=False))
@@ -81,6 +82,16 @@ def sweep(
     laws = forward(course.of_x(), start, plain, added if course.is_plain else None, task.on_cpu)
     flags = broken_on_mesh(task, space, grid, plain, laws.laws, unestimated=probes is None)
     return Sweep(splines, us, at_start, near, laws, flags, course.knots)
+
+
+def read_at_start(
+    task: Task, c: Float[Array, "k n"], functions: Float[Array, "1+d n"]
+) -> Float[Array, "k 1+d"]:
+    """u and its gradient. For second derivatives they are taken about u, as in `centred_sums`."""
+    if task.order < 2:
+        return c @ functions.T
+    level = stop_gradient(c @ functions[:1].T)
+    return (c - level) @ functions.T + level * np.eye(1, len(functions), dtype=c.dtype)
 
 
 def read_near(functions: Float[Array, "1+d points n"]) -> Float[Array, "d+points n"]:
