@@ -28,10 +28,21 @@ def test_the_error_holds_and_meets_the_tolerance():
     assert not solution.status.warnings
 
 
-def test_a_noise_path_that_is_too_coarse_is_named():
+@pytest.mark.parametrize("rtol", [1e-5, 1e-8])
+def test_a_noise_path_that_is_too_coarse_is_named(rtol):
     with pytest.warns(bd.SolveWarning, match="noise path is too coarse"):
-        solution = bd.solve_to_tolerance(PROBLEM, 0.4, key=KEY, dw=DW, rtol=1e-5)
+        solution = bd.solve_to_tolerance(PROBLEM, 0.4, key=KEY, dw=DW, rtol=rtol)
     assert abs(solution.y0 - true_value()) <= solution.error
+
+
+@pytest.mark.slow
+def test_a_tolerance_below_rounding_does_not_spoil_the_result():
+    problem = heat(driver=lambda t, x, y, z, p: 3 * y - 3 * y**3)
+    reached = bd.solve_to_tolerance(problem, 0.4, key=KEY, rtol=1e-4)
+    with pytest.warns(bd.SolveWarning, match="take float64"):
+        beyond = bd.solve_to_tolerance(problem, 0.4, key=KEY, rtol=1e-8, max_seconds=1000)
+    assert beyond.error <= reached.error
+    assert abs(beyond.y0 - reached.y0) <= beyond.error + reached.error
 
 
 def test_it_refines_a_given_mesh_and_can_take_its_features_again():

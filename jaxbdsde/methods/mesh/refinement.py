@@ -41,6 +41,7 @@ _PLACINGS = 4
 _STRETCH, _MOST_STRETCH = 1.4, 6.0
 _LOST = 0.3  # The error, over the size of u, from which a result has not even its first digit.
 _SURGE = 3.0  # A change by this factor is a large one.
+_OF_ROUNDING = 3  # Gaps up to so many times the bound on rounding may be rounding, which more cells increase.
 _STATISTICS = 3  # They may have so many times the relative error of y0.
 # A bound on the error of the cells, over `felt_roughness`. On 16 problems with noise that was mostly 0.003.
 _ROUGHNESS = 0.03
@@ -139,7 +140,8 @@ class Refinement:
                     return better
         # A wider region that these cells could not bear needs more of them too.
         of_mesh = max(parts.cells, parts.region if self._is_cheap(trial) else 0)
-        cells = self._more_cells(trial, of_mesh / goal if goal else np.inf) if of_mesh > goal else None
+        least = max(goal, _OF_ROUNDING * trial.estimate.rest.max()) if self.thorough else goal
+        cells = self._more_cells(trial, of_mesh / least if least else np.inf) if of_mesh > least else None
         excess = parts.steps / (goal * (_NOISY if self._noisy else 1)) if goal else np.inf
         finer = self._timings > 0 and excess > 1 and bool(cells or self._is_cheap(trial))
         finer &= not (trial.is_lost and parts.cells > parts.steps)
