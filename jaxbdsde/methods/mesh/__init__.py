@@ -6,6 +6,7 @@ which a solve uses the rest:
     pilot, details, knots   where X goes and where u is intricate, and so where the knots go
     grid, cut, space        the splines, and the points inside the domain and on its boundary
     galerkin, flux, forms   the matrices M and A
+    attainment              whether X gets to a face on which its diffusion is zero
     steps, lenders, maps    the exponential of a step, as the few products that the loop makes
     course, projection      each piece's mesh and step, and what dates and a moving domain do between them
     obstacle                its push
@@ -17,5 +18,5 @@ which a solve uses the rest:
     refinement, placement   on the host: a better `tuning`, where that error is large
     history                 u at all times, for a field
 
-With no horizon, `steady_knots` and `steady` take the place of the knots and of the sweep.
+With no horizon, `steady_walk`, `steady_knots` and `steady` take the place of the knots and of the sweep.
 """

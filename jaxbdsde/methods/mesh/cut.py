@@ -64,6 +64,9 @@ class CutBoundary(NamedTuple):
         mirrors = _mirrors(curved, splines, x, share, widths) if curved.mirrors else None
         return cls(x, normals, outer(functions), weights, outer((scales * box)[:, None])[0], share, mirrors)
 
+    def moved_in(self, cells: float) -> Float[Array, "d points"]:
+        return self.x - cells * self.normals / length(self.normals.T) ** 2
+
     def loads(self, values: Float[Array, "k points"]) -> Loads:
         return (values * self.weights) @ self.trial * self.scales
 

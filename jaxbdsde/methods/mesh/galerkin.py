@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.jax_tools.fusion import total
+from jaxbdsde.methods.mesh.attainment import dies_on_cut, may_die_on_cut
 from jaxbdsde.methods.mesh.cut import CutBoundary
 from jaxbdsde.methods.mesh.flux import LinearFlux, reflecting_sides, rule_of
 from jaxbdsde.methods.mesh.forms import Coefficients, Form, Loads, Terms
@@ -32,6 +33,7 @@ from jaxbdsde.scheme import generator
 _WALL_PENALTY = 1e4
 _CUT_PENALTY = 30.0
 _GHOST = 1e-3
+_INSIDE = 0.3  # Where the diffusion dies on a curved face that X attains, a is read so many cells inside.
 _RIDGE = 1e-6  # The mass of a spline that lies outside the domain.
 
 
@@ -92,7 +94,12 @@ class System(NamedTuple):
         pace: Any = None if velocity is None else _pace_of_mesh(space, velocity)
         relative = b if pace is None else b - pace
         if penalty is None:
-            penalty = _penalty(*stop_gradient((space, geometry, relative, a, on_cut)))
+            near_cut = on_cut
+            if cut and on_cut and may_die_on_cut(equation):
+                inside = generator.coefficients(equation, t, h, samples, cut.moved_in(_INSIDE))[1]
+                dies = dies_on_cut(equation, t, h, cut) & jnp.isfinite(inside).all((0, 1))
+                near_cut = on_cut[0], jnp.where(dies, inside, on_cut[1])
+            penalty = _penalty(*stop_gradient((space, geometry, relative, a, near_cut)))
         faded = _faded(space, b, a)
         orders, factors = generator.terms(equation, *faded, pace)
         padded = jnp.pad(jnp.stack(factors).reshape(-1, *shape), [(0, 0)] + [(1, 1)] * d)

@@ -19,6 +19,7 @@ from jaxbdsde.jax_tools.fusion import total
 from jaxbdsde.methods.base import Footprint, Method, Run, Task
 from jaxbdsde.methods.gaps import with_gap
 from jaxbdsde.methods.mesh import obstacle, transport
+from jaxbdsde.methods.mesh.attainment import dies_on_cut, may_die_on_cut
 from jaxbdsde.methods.mesh.details import unseen
 from jaxbdsde.methods.mesh.estimate import estimate
 from jaxbdsde.methods.mesh.forms import OVERLAP
@@ -49,6 +50,9 @@ _RUNS = 4  # They are all the same.
 # At a corner all the meshes can agree by chance. On an L-shaped domain, on 16 to 40 cells that were even or
 # graded, the error was 2 to 80 times the sum of `cell_errors`, and mostly below 10 times.
 _AT_CORNERS = 6.0
+# Where the diffusion dies on a curved exit, the error falls only as the cells' width, or slower. In balls and
+# simplices it was up to 6 times that sum for each cell along an axis.
+_AT_DYING_FACES = 5.0
 _MOST_SPLITS = 8  # Of a field's step. Each is stored, so this bounds the memory.
 _AMERICAN_STEPS = 200  # On ordinary puts, their error is then about that of the default cells.
 _FOR_DERIVATIVES = 4  # Those feel to first order how far the edge of the contact lags.
@@ -211,9 +215,17 @@ class MeshSolver(Method):
 
     def _sweeps(self, task: Task, layout: _Layout, spaces: list[SplineSpace] | None = None) -> list[Sweep]:
         task = dataclasses.replace(task, equation=_vectorised(task.equation))
-        solve = functools.partial(
-            steady_sweep if task.equation.endless else sweep, tuning=self.tuning, probes=layout.probes
-        )
+
+        def solve(task: Task, x0: Point, space: SplineSpace, grid: TimeGrid) -> Sweep:
+            equation = task.equation
+            found = (steady_sweep if equation.endless else sweep)(
+                task, x0, space, grid, self.tuning, layout.probes
+            )
+            if not (self.check and space.cut and len(x0) > 1 and may_die_on_cut(equation)):
+                return found
+            dies = dies_on_cut(equation, equation.horizon / 2, equation.horizon, space.cut)
+            return found._replace(is_singular=jnp.max(dies.astype(x0.dtype)))
+
         return all_sweeps(solve, task, layout.x0, spaces or layout.boxes, layout.grids)
 
     def _results(self, task: Task, layout: _Layout, sweeps: list[Sweep]) -> Run:
@@ -231,8 +243,12 @@ class MeshSolver(Method):
         if checks:
             error = estimate(*stop_gradient((task, x0, box, grids[0], found, checks)), *marks)
             error = error if events is None else with_gap(error, events.missed * error.size)
-            if has_corners(task.equation) and self.basis.cells > 2:
-                of_cells = _AT_CORNERS * cell_errors(error.evidence, self.tuning.places, jnp).sum()
+            if (has_corners(task.equation) or found.is_singular is not None) and self.basis.cells > 2:
+                factor: Any = _AT_CORNERS * has_corners(task.equation)
+                if found.is_singular is not None:
+                    factor += _AT_DYING_FACES * self.basis.cells * found.is_singular
+                of_cells = factor * cell_errors(error.evidence, self.tuning.places, jnp).sum()
+                of_cells = jnp.where(factor > 0, of_cells, 0)
                 error = with_gap(error, jnp.where(self.tuning.swaps[0], 0, of_cells))
             if (lost := unseen(*stop_gradient((task.equation, box.knots, x0, error.size)))) is not None:
                 error = with_gap(error, jnp.where(self.tuning.swaps[0], 0, lost))

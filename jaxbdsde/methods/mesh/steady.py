@@ -40,6 +40,7 @@ _SETTLED, _UNSETTLED = 1e-4, 1e-2  # Changes in a round, over the size of u: sma
 _PENALTIES = 1e-3, 3e2
 _TIE = 1e-4  # The pull on a spline outside the domain, over the ghost penalty's. Float32 must see it.
 _FAR_SHARE = 0.1  # If so much of a mean comes from the edge of the mesh, that mean is not finite.
+_DYING = 0.9  # The diffusion dies towards an edge if it is below this share of that at x0.
 _LEAK = 0.3  # If so much of the law of X is not accounted for, A is singular but for rounding.
 
 
@@ -65,11 +66,16 @@ class _Steady:
         b, a = stop_gradient(generator.coefficients(equation, t, t, 2, space.x))
         widths, depth = cell_widths(space), space.fade_depth()
         rates = jnp.stack([a[i, i] / widths[i] ** 2 + jnp.abs(b[i]) / widths[i] for i in range(len(b))])
-        self.pace, self.crossing, self.far = 1 - depth**2, rates.sum(0), jnp.abs(depth).max(0) > 0
+        self.pace, self.crossing, far = 1 - depth**2, rates.sum(0), depth != 0
         # A path that halts at the edge never exits, and is paid nothing more; unless a drift brings it back.
         # One that dies away there, as a price's does at zero, does not.
         returns = (depth * b < 0) & (jnp.abs(b) > 1e-2 * jnp.abs(equation.b(t, x0))[:, None])
         self.escape = jnp.sum(jnp.where(returns, 0, rates * depth**2), 0)
+        # An edge at which the diffusion dies and the drift turns X back is not far: X may stay there long.
+        if equation.reads("diffusion", "x"):
+            at_start = stop_gradient(generator.coefficients(equation, t, t, 2, x0[:, None])[1])
+            far &= ~(returns & (jnp.diagonal(a) < _DYING * jnp.diagonal(at_start)).T)
+        self.far = far.any(0)
         if space.cut is not None:
             held = stop_gradient(jnp.abs(jnp.diagonal(self.generator)) + _TIE * self.crossing.mean())
             self.generator += _TIE * held * _ties(space)

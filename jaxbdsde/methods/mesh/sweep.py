@@ -41,6 +41,7 @@ class Sweep(NamedTuple):
     flags: Array
     knots: Float[Array, "times d cells+1"] | None = None  # If they move.
     failure: Array | None = None  # Beyond values that are not finite.
+    is_singular: Array | None = None  # 1 if the diffusion dies on a curved exit, or else 0.
 
 
 def sweep(

@@ -1,0 +1,73 @@
+"""Faces on which the diffusion vanishes: X gets to some, and not to others."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxbdsde as bd
+from tests.common import KEY
+from tests.oracles import vanishing
+
+slow = pytest.mark.slow
+QUICK = ["fixation", "a price never gets to zero"]
+
+
+def check(known):
+    solution = bd.solve(known.problem, known.x0, key=KEY)
+    assert abs(solution.y0 - known.y0) <= solution.error + 1e-6 * known.y0 < 5e-3 * known.y0
+    assert not solution.status.warnings
+    return solution
+
+
+@pytest.mark.parametrize(
+    "name", [n if n in QUICK else pytest.param(n, marks=slow) for n in vanishing.PROBLEMS]
+)
+def test_values(name):
+    check(vanishing.PROBLEMS[name]())
+
+
+@slow
+@pytest.mark.parametrize(
+    ("name", "chance"),
+    [
+        ("a square root", 1),
+        ("fixation", 1),
+        ("extinction", np.exp(-1)),
+        ("a price never gets to zero", 1 / 3),
+    ],
+)
+def test_exits_in_float64(name, chance, float64):
+    assert check(vanishing.PROBLEMS[name]()).exit_probability == pytest.approx(chance, abs=1e-4)
+
+
+@slow
+@pytest.mark.filterwarnings("ignore:`error` is above 1%")
+@pytest.mark.parametrize(
+    "make", [vanishing.time_in_a_disc, vanishing.first_loss, lambda: vanishing.bessel_square(0.95)]
+)
+def test_the_error_holds_where_the_mesh_converges_slowly(make):
+    known = make()
+    solution = jax.jit(lambda x0: bd.solve(known.problem, x0, key=KEY))(known.x0)
+    assert abs(solution.y0 - known.y0) < solution.error < 20 * abs(solution.y0 - known.y0)
+
+
+@slow
+def test_derivatives_and_the_field_of_fixation():
+    def problem(selection):
+        return bd.Problem(
+            horizon=jnp.inf,
+            drift=lambda t, x, p: p * x * (1 - x),
+            diffusion=lambda t, x, p: jnp.sqrt(x * (1 - x)),
+            boundary=lambda t, x, p: jnp.where(x > 0.5, 1.0, 0),
+            domain=bd.Box(0.0, 1.0),
+            params=selection,
+        )
+
+    def kimura(selection, x):
+        return jnp.expm1(-2 * selection * x) / jnp.expm1(-2 * selection)
+
+    found = jax.grad(lambda selection, x: bd.solve(problem(selection), x, key=KEY).y0, (0, 1))(2.0, 0.2)
+    np.testing.assert_allclose(found, jax.grad(kimura, (0, 1))(2.0, 0.2), rtol=1e-3)
+    x, field = jnp.array([1e-3, 0.1, 0.5, 0.999]), bd.solve_field(problem(2.0), key=KEY)
+    np.testing.assert_allclose(jax.vmap(field.u, (None, 0))(0.0, x), kimura(2.0, x), atol=1e-4)
