@@ -124,6 +124,9 @@ PROBLEMS = {
     "a square root": lambda: martingale(0.5),
     "a power of 0.9": lambda: martingale(0.9),
     "a square root, far from 1": lambda: martingale(0.5, size=1e6),
+    "a formula that cancels at the wall": lambda: steady(
+        bd.Box(0.0, 3.0), 1.0, 2.0, lambda x: jnp.sqrt(1 - jnp.exp(-x)), boundary=lambda x: 1 + x
+    ),
     "a price never gets to zero": lambda: martingale(1, size=1e-3),
     "nor beyond it": lambda: martingale(1, -1.0),
     "but to 1e-8": lambda: martingale(1, 1e-8),

@@ -6,7 +6,7 @@ which a solve uses the rest:
     pilot, details, knots   where X goes and where u is intricate, and so where the knots go
     grid, cut, space        the splines, and the points inside the domain and on its boundary
     galerkin, flux, forms   the matrices M and A
-    attainment              whether X gets to a face on which its diffusion is zero
+    attainment, singular    whether X gets to a face on which its diffusion is zero, and the knots there
     steps, lenders, maps    the exponential of a step, as the few products that the loop makes
     course, projection      each piece's mesh and step, and what dates and a moving domain do between them
     obstacle                its push

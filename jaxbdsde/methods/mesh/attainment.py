@@ -4,15 +4,17 @@ At a distance s from the face, let the drift push inward with nu a / s. X gets t
 time to halve s falls as a power of s. So a square root's X gets to zero, and a price does not.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.methods.mesh.cut import CutBoundary
+from jaxbdsde.methods.mesh.singular import Singular
 from jaxbdsde.model.equation import Equation
 from jaxbdsde.model.geometry import Point
 from jaxbdsde.scheme import generator
@@ -23,6 +25,12 @@ _ROUNDINGS, _SHARE, _RATIO = 1e3, 1e-9, 16
 _BISECTIONS = 40
 _DIES = 0.1  # The least power of s with which a diffusion counts as dying away.
 _LEAST_POWERS = 2e-3, 2e-2  # 1 - nu, and that of the time, cannot be told from zero below these.
+_SMOOTH = 0.98  # From this power on, u counts as smooth at a wall.
+_NEARLY, _PAST = (
+    0.75,
+    0.05,
+)  # Of the way to a face: a pilot that nearly got there; and a margin beyond a curve.
+_TIMES = 5  # At which coefficients that vary are read.
 _DEPTHS = 0.01, 0.04  # In cells: where they are read next to a curved face.
 _ON_CURVES = 0.95, 1.8  # The largest nu, and power of the diffusion, that count as attained there.
 
@@ -31,21 +39,30 @@ class Face(NamedTuple):
     """The first that an axis through x0 meets, on one side."""
 
     place: Array
+    blur: Array  # Closer to it than this, rounding spoils the diffusion.
     is_exit_wall: Array  # Otherwise it reflects, or is curved.
     is_attained: Array
     dies: Array  # The diffusion across it.
     power: Array  # Next to a face that is attained, u varies as this power of s. It is at most 1.
 
 
-def coefficients_along(equation: Equation, x0: Point, own: Array, value: Array) -> tuple[Array, Array]:
+def coefficients_along(
+    equation: Equation, t: Array, x0: Point, own: Array, value: Array
+) -> tuple[Array, Array]:
     """a and b of the coordinate `own`, at that value, with the others at x0."""
-    t, x = jnp.zeros_like(value), jnp.where(own, value, x0)
+    x = jnp.where(own, value, x0)
     variances = jnp.sum(equation.sigma(t, x).reshape(len(x), -1) ** 2, 1)
     return jnp.sum(own * variances) / 2, jnp.sum(own * equation.b(t, x))
 
 
-def face_along(equation: Equation, x0: Point, sign: Array, own: Array, limit: Array) -> Face:
-    """The domain ends at `limit` at the latest."""
+def faces_around(equation: Equation, x0: Point, limits: Float[Array, "2 d"], t: Array) -> Face:
+    """Below and above x0 along each axis, no further than the `limits`."""
+    one = jax.vmap(jax.vmap(functools.partial(_face, equation, t, x0), (None, 0, 0)), (0, None, 0))
+    return one(jnp.array([-1, 1], x0.dtype), jnp.eye(len(x0), dtype=bool), limits)
+
+
+def _face(equation: Equation, t: Array, x0: Point, sign: Array, own: Array, limit: Array) -> Face:
+    along = functools.partial(coefficients_along, equation, t, x0, own)
     start, curved = jnp.sum(own * x0), equation.geometry.split()[1]
     place = jnp.where(jnp.isfinite(limit), limit, start)
     if curved.parts:
@@ -56,10 +73,13 @@ def face_along(equation: Equation, x0: Point, sign: Array, own: Array, limit: Ar
             return jnp.where(is_inside == np.array([True, False]), middle, ends)
 
         place = jax.lax.fori_loop(0, _BISECTIONS, halve, jnp.stack([start, place]))[1]
-    way, near = jnp.abs(place - start), _ROUNDINGS * np.finfo(x0.dtype).eps * jnp.abs(place)
-    near = jnp.where((place == 0) | (place != limit), jnp.maximum(near, _SHARE * way), near)
+    way, eps = jnp.abs(place - start), np.finfo(x0.dtype).eps
+    # A formula such as 1 - exp(-x) rounds to zero next to a face at zero.
+    cancels = ~(along(place - sign * way * eps / 100)[0] > 0)
+    blur = _ROUNDINGS * eps * jnp.maximum(jnp.abs(place), jnp.where(cancels, way, 0))
+    near = jnp.where((place == 0) | (place != limit), jnp.maximum(blur, _SHARE * way), blur)
     values = place - sign * jnp.minimum(near, way / _RATIO**2) * np.array([1, _RATIO], x0.dtype)
-    s, (a, b) = jnp.abs(place - values), jax.vmap(lambda v: coefficients_along(equation, x0, own, v))(values)
+    s, (a, b) = jnp.abs(place - values), jax.vmap(along)(values)
 
     def power_of(pair: Array) -> Array:
         return jnp.log(pair[1] / pair[0]) / jnp.log(s[1] / s[0])
@@ -68,7 +88,30 @@ def face_along(equation: Equation, x0: Point, sign: Array, own: Array, limit: Ar
     is_attained = jnp.all(powers > np.array(_LEAST_POWERS, x0.dtype)) & (way > 0)
     walls = jnp.stack(equation.geometry.split()[0].exits.bounds(x0))
     power = jnp.where(is_attained, powers.min(initial=1), 1)
-    return Face(place, jnp.any(own & (walls == place)), is_attained, power_of(a) > _DIES, power)
+    return Face(place, blur, jnp.any(own & (walls == place)), is_attained, power_of(a) > _DIES, power)
+
+
+def may_hold_off(equation: Equation) -> bool:
+    """Whether there is an exit, and b or sigma is not linear in x."""
+    names = [name for name in ("drift", "diffusion") if equation.reads(name, "x")]
+    return equation.stops and any(equation.functions[name].slope_reads(1)[1] for name in names)
+
+
+def to_attained_exits(equation: Equation, x0: Point, edges: Float[Array, "2 d"]) -> tuple[Array, Singular]:
+    """The pilot's edges, of which those move on that end just short of an exit that X attains.
+
+    Where the diffusion dies, or the drift has a pole, an inward drift holds off the pilot more than it does X.
+    """
+    walls = jnp.stack(equation.geometry.split()[0].bounds(x0))
+    limits = jnp.clip(x0 + (edges - x0) / _NEARLY, *walls)
+    count = _TIMES if generator.varies_in_time(equation) else 1
+    times = equation.horizon * ((np.arange(count) + 0.5) / count).astype(x0.dtype)
+    faces = jax.vmap(functools.partial(faces_around, equation, x0, limits))(times)
+    place, is_wall, power = faces.place[0], faces.is_exit_wall[0], faces.power.min(0)
+    is_attained = jnp.any(faces.is_attained & (faces.dies | (faces.power < _SMOOTH)), 0)
+    wanted = jnp.where(is_wall, place, place + _PAST * (place - x0))
+    moves = is_attained & (is_wall | (place != limits)) & (jnp.abs(wanted - x0) > jnp.abs(edges - x0))
+    return jnp.where(moves, wanted, edges), Singular(is_wall & (power < _SMOOTH), power, x0 - place)
 
 
 def may_die_on_cut(equation: Equation) -> bool:

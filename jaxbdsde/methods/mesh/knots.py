@@ -11,10 +11,12 @@ from jaxtyping import Array, Bool, Float
 
 from jaxbdsde.jax_tools.derivatives import stop_gradient, tangent_only
 from jaxbdsde.jax_tools.fusion import fusion_barrier, least, total
+from jaxbdsde.methods.mesh.attainment import may_hold_off, to_attained_exits
 from jaxbdsde.methods.mesh.details import PLACES, Details, details_of, graded, joined, sharp_places
 from jaxbdsde.methods.mesh.grid import tensor_points
 from jaxbdsde.methods.mesh.pilot import LEVELS, REACH, pilot_extent, pilot_times
 from jaxbdsde.methods.mesh.sharing import typical_values
+from jaxbdsde.methods.mesh.singular import Singular
 from jaxbdsde.model.diffusion import amplitudes, length
 from jaxbdsde.model.equation import Equation
 from jaxbdsde.model.geometry import Geometry, Point
@@ -55,6 +57,7 @@ class _Outline(NamedTuple):
     closed: Bool[Array, "2 d"]  # The sides that curved faces keep the domain from.
     details: Details | None  # Beside those of the domain's own shapes.
     hit_undefined: Bool[Array, ""]
+    singular: Singular | None
 
 
 class Recipe(NamedTuple):
@@ -87,7 +90,8 @@ def mesh_boxes(
 ) -> list[MeshBox]:
     """The mesh, and others to check it, on which the generator fades out sooner.
 
-    Only knots on walls have a derivative. Moving the others would drag points over the data's jumps.
+    Only knots on walls, and next to singular ones, have a derivative. Moving the others would drag points
+    over the data's jumps.
 
     Args:
         places: Where the knots of each go, from 0 to 1 in the measure that suits X.
@@ -114,6 +118,10 @@ def mesh_boxes(
         marks = _to_where_it_stops(equation, x0, marks, levels)
     if equation.geometry.mirrors and equation.reads("drift", "x") and equation.motion is None:
         marks = _to_poles(equation, x0, marks)
+    singular = None
+    if may_hold_off(equation):
+        edges, singular = to_attained_exits(equation, x0, marks[:, :: len(levels) - 1].T)
+        marks = jnp.concatenate([edges[0, :, None], marks[:, 1:-1], edges[1, :, None]], 1)
     edges, times_of_domain = (
         jnp.stack([marks[:, 0], marks[:, -1]]),
         np.linspace(0, 1, _SNAPSHOTS, dtype=x0.dtype),
@@ -139,9 +147,8 @@ def mesh_boxes(
     spreads = jnp.maximum(spreads, jnp.diff(marks) / np.where(np.diff(levels), LEVELS[1], np.inf))
     if equation.transports:  # W may carry all of X far out, so the cells there must be nearly as fine.
         spreads *= _importance(levels) ** 0.75
-    outline = _Outline(
-        marks, spreads, edges, closed, sharp_places(equation, region, x0, twice), hit_undefined
-    )
+    details, singular = sharp_places(equation, region, x0, twice), None if equation.motion else singular
+    outline = _Outline(marks, spreads, edges, closed, details, hit_undefined, singular)
 
     def at_level(level: float) -> Array:
         return jnp.stack([marks[:, (i := np.argmax(levels <= level))], marks[:, -1 - i]])
@@ -171,7 +178,10 @@ def _levels(dtype: Any) -> np.ndarray:
 def _within(
     geometry: Geometry, outline: _Outline, places: list[Array], fadings: list[Array], x0: Point, moves: bool
 ) -> list[MeshBox]:
-    (marks, spreads, edges, closed, details, hit_undefined), (box, curved) = outline, geometry.split()
+    (marks, spreads, edges, closed, details, hit_undefined, singular), (box, curved) = (
+        outline,
+        geometry.split(),
+    )
     walls, curved = jnp.stack(box.bounds(x0)), stop_gradient(curved)
     if moves:  # The mesh follows a ball, and keeps some room if a wall sweeps over all of it.
         low, high = stop_gradient(walls)
@@ -188,7 +198,9 @@ def _within(
     grading = _WALL_GRADING * max(1 - _UNGRADED_CELLS / (places[0].shape[1] - 1), 0)
     along = jax.vmap(functools.partial(_knots, levels=_levels(x0.dtype), most=grading), (0, 0, 1, 0))
     details = joined(details_of(curved, edges, x0), details, edges)
-    knots = laid(functools.partial(along, marks, spreads, walled), places, details, edges, walled, walls)
+    knots = laid(
+        functools.partial(along, marks, spreads, walled), places, details, edges, walled, walls, singular
+    )
 
     def box_on(own: Array, fading: Array) -> MeshBox:
         whole = walled | closed
@@ -207,12 +219,15 @@ def laid(
     edges: Array,
     walled: Array,
     walls: Array,
+    singular: Singular | None,
 ) -> list[Float[Array, "d cells+1"]]:
     """The knots of each mesh, from a map of places to x that knows nothing of the details."""
+    places = singular.checking(at_places, places, edges) if singular else places
     d, inner = edges.shape[1], jnp.concatenate([a[:, 1:-1] for a in places], 1)
     knots = at_places(inner if details is None else np.tile(PLACES.astype(edges.dtype), (d, 1)))
     knots = knots if details is None else jax.vmap(functools.partial(graded, d))(knots, details, inner)
-    ends = edges + jnp.where(walled, tangent_only(jnp.where(walled, walls, 0)), 0)
+    moves = jnp.where(walled, tangent_only(jnp.where(walled, walls, 0)), 0)
+    ends, knots = edges + moves, singular.following(knots, edges, moves) if singular else knots
     parts = jnp.split(knots, np.cumsum([a.shape[1] - 2 for a in places[:-1]], dtype=int), 1)
     return [fusion_barrier(jnp.concatenate([ends[0, :, None], a, ends[1, :, None]], 1)) for a in parts]
 

@@ -4,7 +4,6 @@ On each side of each axis it ends where `steady_walk` does, and its knots are as
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,9 +12,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbdsde.jax_tools.derivatives import stop_gradient
-from jaxbdsde.methods.mesh.attainment import Face, face_along
+from jaxbdsde.methods.mesh.attainment import faces_around
 from jaxbdsde.methods.mesh.details import details_of
 from jaxbdsde.methods.mesh.knots import MeshBox, around, laid
+from jaxbdsde.methods.mesh.singular import Singular
 from jaxbdsde.methods.mesh.steady_walk import walk_along
 from jaxbdsde.model.equation import Equation
 from jaxbdsde.model.geometry import Point
@@ -43,11 +43,7 @@ def steady_boxes(
     width = limits[1] - limits[0]
     scale = jnp.fmax(jnp.where(jnp.isfinite(near), near, 0), region.reach + jnp.abs(region.center - x0))
     signs, axes = jnp.array([-1, 1], x0.dtype), jnp.eye(d, dtype=bool)
-    faces = None
-    if equation.reads("diffusion", "x"):
-        faces = jax.vmap(jax.vmap(functools.partial(face_along, equation, x0), (None, 0, 0)), (0, None, 0))(
-            signs, axes, limits
-        )
+    faces = faces_around(equation, x0, limits, equation.horizon) if equation.reads("diffusion", "x") else None
     walk = jax.vmap(
         jax.vmap(functools.partial(walk_along, equation, x0, stretch), (None, 0, 0, 0, 0, 0, 0)),
         (0, None, 0, 0, None, None, None),
@@ -63,50 +59,21 @@ def steady_boxes(
     marks = jnp.concatenate([ticks[0, :, :0:-1], ticks[1]], 1)
     reached = jnp.cumsum(jnp.pad(jnp.concatenate([costs[0, :, ::-1], costs[1]], 1), ((0, 0), (1, 0))), 1)
 
-    singular = np.zeros((2, d), bool) if faces is None else walled & faces.dies & faces.is_exit_wall
+    singular = faces and Singular(walled & faces.dies & faces.is_exit_wall, faces.power, x0 - edges)
 
     def at_places(s: Any) -> Array:
-        grading = _WALL_GRADING * (walled & ~singular)[..., None]
+        grading = _WALL_GRADING * (walled & ~singular.is_so if singular else walled)[..., None]
         s = s + s * (1 - s) * (grading[1] * s - grading[0] * (1 - s))
         return jax.vmap(jnp.interp)(s * reached[:, -1:], reached, marks)
 
-    if faces is not None and min(a.shape[1] for a in places) > 3:
-        least = _wider_ends(at_places, places[0], faces, singular, x0)
-        places = [places[0], *(_squeezed(a, least) for a in places[1:])]
-
-    boxes = []
-    for i, knots in enumerate(laid(at_places, places, details_of(curved, edges, x0), edges, walled, walls)):
+    boxes, details = [], details_of(curved, edges, x0)
+    for i, knots in enumerate(laid(at_places, places, details, edges, walled, walls, singular)):
         inner = stop_gradient(knots[:, [1, -2]].T)  # X must halt within the last cell at the latest.
         unfaded = jnp.clip(tick(_SOONER if i else 0), *inner)
         halts = jnp.where(signs[:, None] * (tick(_SOONER // 2) - unfaded) * i > 0, tick(_SOONER // 2), edges)
         unfaded, halts = (jnp.where(bounded, edges, a) for a in (unfaded, halts))
         boxes.append(MeshBox(knots, walled, unfaded, halts, jnp.array(False)))
     return boxes
-
-
-def _wider_ends(
-    at_places: Callable[[Any], Array], places: Array, faces: Face, singular: Any, x0: Point
-) -> Float[Array, "2 d"]:
-    """The places up to which the cell at each `singular` wall would leave twice the error that it does.
-
-    That error is only a small power of the cell's width, so a check with the usual cells would hardly differ.
-    """
-    fine = np.tile(np.linspace(0, 1, 1025, dtype=x0.dtype), (len(x0), 1))
-    widths, ways = at_places(places[:, np.array([1, -2])]).T - faces.place, x0 - faces.place
-    wider = faces.place + widths * jnp.minimum(2 ** (1 / faces.power), jnp.sqrt(jnp.abs(ways / widths)))
-    found = jax.vmap(jnp.interp)(wider.T, at_places(fine), fine).T
-    return jnp.where(singular, found, np.array([[0], [1]], x0.dtype))
-
-
-def _squeezed(places: Array, ends: Float[Array, "2 d"]) -> Array:
-    """With the inner ones between these ends."""
-    inner = places[:, 1:-1]
-    first, last = inner[:, :1], inner[:, -1:]
-    low, high = jnp.maximum(first, ends[0, :, None]), jnp.minimum(last, ends[1, :, None])
-    moved = (low > first) | (high < last)
-    return places.at[:, 1:-1].set(
-        jnp.where(moved & (low < high), low + (inner - first) * (high - low) / (last - first), inner)
-    )
 
 
 def _distances(equation: Equation, x0: Point) -> tuple[Array, Array]:

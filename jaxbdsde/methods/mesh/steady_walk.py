@@ -51,7 +51,7 @@ def walk_along(
     There is no `face` if the diffusion is the same everywhere.
     """
     t, start, s, d = jnp.zeros_like(scale), jnp.sum(own * x0), equation.shapes, min(len(x0), 3)
-    along = functools.partial(coefficients_along, equation, x0, own)
+    along = functools.partial(coefficients_along, equation, t, x0, own)
 
     def rates(value: Array) -> tuple[Array, Array]:
         """Of the chance of going on, and of coming back."""
@@ -91,6 +91,7 @@ def walk_along(
         depth = jnp.where(leads & ~face.dies, jnp.log(whole / at_the_wall), 0)
         dx = jnp.fmax(dx, jnp.minimum(depth / _TO_A_WALL, _LONGEST) * jnp.minimum(gap, 2 * room))
         is_spent = room < _ROUNDINGS * np.finfo(x0.dtype).eps * jnp.abs(x)
+        is_spent |= face.dies & (jnp.abs(face.place - x) < face.blur) & face.is_exit_wall
         way, (b, slope) = jnp.abs(x - start), jax.jvp(lambda x: along(x)[1], (x,), (sign,))
         is_turned = (sign * b < 0) & (jnp.abs(b) > 10 * jnp.abs(slope) * room) & ~(leads & (gap < 4 * room))
         is_spent |= is_turned & (room < jnp.minimum(_CLOSEST * (way + scale), way / 4) / stretch**2)
