@@ -20,6 +20,9 @@ PROBES = 16  # Paths at each step. An assumption that none of them sees broken m
 _LEAST_DEPTH = 2.5  # Some point must lie this many standard deviations of a step from the boundary.
 # A step is too large for X if b or sigma change by this share within it, over this share of all the steps.
 _STIFF, _OFTEN = 0.3, 0.25
+# At a hundredth of the way from a face that X can attain, such a share of sigma is left if it dies there. The
+# drift there matters at these multiples of the one that just keeps X from the face.
+_DYING, _HELD = (0.016, 0.4), (0.1, 2.0)
 # The relative error from f and g that is worth a warning, by the order of the method. The first-order method
 # is the paper's, whose own settings are coarse.
 _STEP_ERROR = {1: 0.05, 2: 0.01}
@@ -56,6 +59,8 @@ def broken_assumptions(
         bits |= flag(WarningFlag.DRIFT_STEP, jnp.sum(by_step(stiff.astype(x.dtype))) > _OFTEN * used)
     if equation.geometry.parts:
         depth, swept = jax.vmap(functools.partial(_room, equation))(t, h, flat[0])
+        if equation.stops and equation.is_curved_in_x("diffusion"):
+            swept |= alive.ravel() & jax.vmap(functools.partial(_is_held_off, equation))(t, h, flat[0])
         if grid.used is not None:  # Any point is deep in units of a short piece.
             counts = jnp.repeat(grid.is_used & (grid.lengths > grid.h / 2), x.shape[1])
             depth, swept = jnp.where(counts | ~counts.any(), depth, 0), swept & counts
@@ -125,3 +130,19 @@ def _room(equation: Equation, t: Array, h: Array, x: Point) -> tuple[Array, Arra
     depths = jax.lax.scan(climb, x, length=8)[1]
     drifted = geometry.depth(x + h * equation.b(t, x), sigma)
     return jnp.nanmax(depths), (drifted < 1) & (depths[0] - drifted > 2) & equation.stops
+
+
+def _is_held_off(equation: Equation, t: Array, h: Array, x: Point) -> Array:
+    """Whether x is within reach of an exit on which the diffusion dies, and the drift is inward.
+
+    Steps then cross it far more often than X does, and that error falls too slowly for an estimate to see.
+    """
+    geometry, sigma = equation.at(t).geometry.exits, equation.sigma(t, x) * jnp.sqrt(h)
+    normal = jax.grad(geometry.face(pick_least(geometry.depths(x, geometry.spreads(x, sigma)))))(x)
+    across, depth = times_sigma(sigma, normal), geometry.depth(x, sigma)
+    near = x - 0.99 * depth * sigma_times(sigma, across / length(across))
+    there = length(times_sigma(equation.sigma(t, near) * jnp.sqrt(h), normal))
+    share, drift = there / length(across), h * jnp.sum(normal * equation.b(t, near))
+    held = 0.02 * depth * drift / (share * there)
+    dies = (share > _DYING[0]) & (share < _DYING[1])
+    return dies & (depth**2 * h < equation.horizon) & (held > _HELD[0]) & (held < _HELD[1])

@@ -137,6 +137,10 @@ class Equation(Plain):
         """Whether the user's function `name` depends on its argument t, x, y or z."""
         return name in self.functions and self.functions[name].code.reads["txyz".index(argument)]
 
+    def is_curved_in_x(self, name: str) -> bool:
+        """Whether the slope in x of the drift or the diffusion depends on x."""
+        return self.reads(name, "x") and self.functions[name].slope_reads(1)[1]
+
     @property
     def reacts(self) -> bool:
         """Whether there is a driver or a noise."""

@@ -75,7 +75,8 @@ _WARNINGS = {
     WarningFlag.DOMAIN_STEP: "the time step is too large for the domain, which paths cross in a few steps: "
     "take more steps",
     WarningFlag.DEGENERATE: "the diffusion is degenerate across the boundary, where the drift carries paths "
-    "out: exits are known only to one step, and derivatives are unreliable; take more steps",
+    "out or holds them off: exits are known only to one step, so the true error may exceed `error`, and "
+    "derivatives are unreliable; take more steps",
     WarningFlag.FEW_PATHS: "too few paths for the basis: take more paths or a smaller basis",
     WarningFlag.POOR_BASIS: "the basis is too poor for this solution, so the true error may exceed `error`, "
     "and z and derivatives may be off: take a richer basis or more paths",

@@ -10,7 +10,7 @@ from tests.common import KEY
 from tests.oracles import vanishing
 
 slow = pytest.mark.slow
-QUICK = ["fixation", "a price never gets to zero"]
+QUICK = ["survival", "fixation", "a price never gets to zero"]
 
 
 def check(known):
@@ -71,3 +71,26 @@ def test_derivatives_and_the_field_of_fixation():
     np.testing.assert_allclose(found, jax.grad(kimura, (0, 1))(2.0, 0.2), rtol=1e-3)
     x, field = jnp.array([1e-3, 0.1, 0.5, 0.999]), bd.solve_field(problem(2.0), key=KEY)
     np.testing.assert_allclose(jax.vmap(field.u, (None, 0))(0.0, x), kimura(2.0, x), atol=1e-4)
+
+
+@slow
+def test_a_wall_moves_with_the_zero_of_the_diffusion(float64):
+    def y0(shift):
+        problem = bd.Problem(
+            horizon=jnp.inf,
+            drift=lambda t, x, p: 0.25,
+            diffusion=lambda t, x, p: jnp.sqrt(x - shift),
+            boundary=lambda t, x, p: jnp.where(x > 1, 1.0, 0),
+            domain=bd.Box(shift, 3.0),
+        )
+        return bd.solve(problem, 1.0, key=KEY).y0
+
+    assert jax.grad(y0)(0.0) == pytest.approx(-(3**-1.5), rel=1e-3)  # Of sqrt((1 - s) / (3 - s)).
+
+
+@slow
+def test_paths_warn_of_an_exit_that_a_drift_holds_them_from():
+    known = vanishing.survival(0.5, d=5)
+    with pytest.warns(bd.SolveWarning) as caught:
+        bd.solve(known.problem, known.x0, key=KEY)
+    assert any("holds them off" in str(w.message) for w in caught)

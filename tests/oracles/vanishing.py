@@ -120,7 +120,39 @@ def in_time(domain, sigma, horizon, known, terminal, boundary, drift=lambda x: 0
     return Known(problem, np.array([0.3, 0.4]), known)
 
 
+def survival(nu, horizon=1.0, d=1, domain=None):
+    """Of dX = nu / 2 dt + sqrt(X) dB from 1, for which 2 / tau has a gamma law."""
+    problem = bd.Problem(
+        horizon=horizon,
+        drift=lambda t, x, p: nu / 2,
+        diffusion=lambda t, x, p: jnp.diag(root(x)),
+        terminal=lambda x, p: 1.0,
+        boundary=lambda t, x, p: 0.0,
+        domain=domain or bd.Box(0.0, INF),
+    )
+    return Known(problem, np.ones(d), special.gammainc(1 - nu, 2 / horizon) ** d if nu < 1 else 1.0)
+
+
+def far_end(nu, horizon, sigma, drift):
+    """The chance of getting to 3 before 0, once nearly all paths have left."""
+    problem = bd.Problem(
+        horizon=horizon,
+        drift=lambda t, x, p: nu / 2 * drift(x),
+        diffusion=lambda t, x, p: sigma(x),
+        terminal=lambda x, p: 0.0,
+        boundary=lambda t, x, p: jnp.where(x > 1, 1.0, 0),
+        domain=bd.Box(0.0, 3.0),
+    )
+    return Known(problem, 1.0, 3 ** (nu - 1))
+
+
 PROBLEMS = {
+    "survival": lambda: survival(0.25),
+    "survival, with a stronger drift": lambda: survival(0.5),
+    "survival, by Feller's condition": lambda: survival(1.5),
+    "survival in a level set": lambda: survival(0.25, domain=bd.LevelSet(lambda x, p: x[0])),
+    "the far end, in a long time": lambda: far_end(0.25, 90.0, jnp.sqrt, lambda x: 1.0),
+    "a pole of the drift": lambda: far_end(0.5, 60.0, lambda x: 1.0, lambda x: 1 / x),
     "a square root": lambda: martingale(0.5),
     "a power of 0.9": lambda: martingale(0.9),
     "a square root, far from 1": lambda: martingale(0.5, size=1e6),

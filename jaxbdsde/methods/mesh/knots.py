@@ -32,6 +32,7 @@ _CORE_SPREADS = 8  # That stretch counts as at most this many spreads, or the ta
 # A cell at a wall that X is sure to reach is narrower by up to this share. Few cells cannot spare so much.
 # Of 0, 0.35, 0.7 and 0.9, larger shares were better for a rare exit and worse for a cube of seven cells.
 _WALL_GRADING, _UNGRADED_CELLS = 0.7, 3
+_SQUARED_FROM = 12  # With so many cells, the knots at a singular wall go as the squares of their numbers.
 # The level from which the generator fades out, towards an edge that is no wall. X gets there with a chance of
 # 6e-5. Between 3 and 5, the errors on the shipped options change by less than 1e-6.
 _FADE_FROM = 4.0, 3.5  # The second is for a mesh that checks the first.
@@ -196,10 +197,17 @@ def _within(
     edges = jnp.where(walled, stop_gradient(walls), edges)
     marks = jnp.clip(marks, edges[0, :, None], edges[1, :, None])
     grading = _WALL_GRADING * max(1 - _UNGRADED_CELLS / (places[0].shape[1] - 1), 0)
-    along = jax.vmap(functools.partial(_knots, levels=_levels(x0.dtype), most=grading), (0, 0, 1, 0))
+    along = jax.vmap(functools.partial(_knots, levels=_levels(x0.dtype), most=grading), (0, 0, 1, 1, 0))
+    at_least = singular and singular.is_so * (1.0 if places[0].shape[1] > _SQUARED_FROM else grading)
     details = joined(details_of(curved, edges, x0), details, edges)
     knots = laid(
-        functools.partial(along, marks, spreads, walled), places, details, edges, walled, walls, singular
+        functools.partial(along, marks, spreads, walled, at_least),
+        places,
+        details,
+        edges,
+        walled,
+        walls,
+        singular,
     )
 
     def box_on(own: Array, fading: Array) -> MeshBox:
@@ -337,7 +345,15 @@ def _importance(levels: np.ndarray) -> Array:
     return jnp.exp(-(((levels[:-1] + levels[1:]) / 2) ** 2) / (2 * _ROOT))
 
 
-def _knots(marks: Array, spreads: Array, walled: Array, s: Array, levels: np.ndarray, most: float) -> Array:
+def _knots(
+    marks: Array,
+    spreads: Array,
+    walled: Array,
+    at_least: Array | None,
+    s: Array,
+    levels: np.ndarray,
+    most: float,
+) -> Array:
     """The inner knots of one axis: they share out evenly the cost of the pieces between its marks."""
     lengths, importance = jnp.diff(marks), _importance(levels)
     costs = importance * lengths / spreads
@@ -345,6 +361,7 @@ def _knots(marks: Array, spreads: Array, walled: Array, s: Array, levels: np.nda
     # The importance of a wall is that of the piece which it ends.
     touches = (lengths > 0) & jnp.stack([marks[:-1] <= marks[0], marks[1:] >= marks[-1]])
     grading = most * jnp.where(touches & walled[:, None], importance, 0).max(1)
+    grading = grading if at_least is None else jnp.maximum(grading, at_least)
     s = s + s * (1 - s) * (grading[1] * s - grading[0] * (1 - s))
     covered = (s[:, None] * (before[-1] + costs[-1]) - before) / jnp.where(costs > 0, costs, 1)
     return marks[0] + jnp.sum(jnp.clip(covered, 0, 1) * lengths, 1)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+_WORSE = 3.0  # A check leaves about so many times the error at such a wall.
 _FOLLOWING = 0.5  # Knots move with such a wall up to this share of the way to x0.
 
 
@@ -19,15 +20,19 @@ class Singular(NamedTuple):
     ways: Float[Array, "2 d"]  # From each wall to x0.
 
     def checking(self, at_places: Callable[[Any], Array], places: list[Array], edges: Array) -> list[Array]:
-        """On the meshes that check the first, the cell at each wall leaves twice the error that its own does.
+        """On the meshes that check the first, the cell at each wall leaves a larger error than its own does.
 
         That error is only a small power of the cell's width, so with their usual cells they would agree.
         """
         if len(places) == 1 or min(a.shape[1] for a in places) <= 3:
             return places
-        fine = np.tile(np.linspace(0, 1, 1025, dtype=edges.dtype), (edges.shape[1], 1))
+        # Places that close in on both ends, as far as refinement may take the knots.
+        fine = 1 / (1 + float(np.finfo(edges.dtype).eps) ** np.linspace(-1, 1, 257))
+        fine = np.tile(fine.astype(edges.dtype), (edges.shape[1], 1))
         widths = at_places(places[0][:, np.array([1, -2])]).T - edges
-        wider = edges + widths * jnp.minimum(2 ** (1 / self.power), jnp.sqrt(jnp.abs(self.ways / widths)))
+        wider = edges + widths * jnp.minimum(
+            _WORSE ** (1 / self.power), jnp.sqrt(jnp.abs(self.ways / widths))
+        )
         found = jax.vmap(jnp.interp)(wider.T, at_places(fine), fine).T
         ends = jnp.where(self.is_so, found, np.array([[0], [1]], edges.dtype))
         return [places[0], *(_squeezed(a, ends) for a in places[1:])]
