@@ -4,6 +4,7 @@ Read `solver` for the whole, `sweep` for one solve on one mesh, and `backward` f
 which a solve uses the rest:
 
     pilot, details, knots   where X goes and where u is intricate, and so where the knots go
+    shortfall               where X gets further than the pilot does
     grid, cut, space        the splines, and the points inside the domain and on its boundary
     galerkin, flux, forms   the matrices M and A
     attainment, singular    whether X gets to a face on which its diffusion is zero, and the knots there

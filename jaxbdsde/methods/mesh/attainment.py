@@ -14,8 +14,6 @@ from jaxtyping import Array, Bool, Float
 
 from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.methods.mesh.cut import CutBoundary
-from jaxbdsde.methods.mesh.singular import Singular
-from jaxbdsde.model.diffusion import amplitudes
 from jaxbdsde.model.equation import Equation
 from jaxbdsde.model.geometry import Point
 from jaxbdsde.scheme import generator
@@ -26,11 +24,6 @@ _ROUNDINGS, _SHARE, _RATIO = 1e3, 1e-9, 16
 _BISECTIONS = 40
 _DIES = 0.1  # The least power of s with which a diffusion counts as dying away.
 _LEAST_POWERS = 2e-3, 2e-2  # 1 - nu, and that of the time, cannot be told from zero below these.
-_SMOOTH = 0.98  # From this power on, u counts as smooth at a wall.
-# A face is within reach if the pilot got this share of the way, or if it is so many of X's spreads away.
-_NEARLY, _SPREADS = 0.75, 3
-_PAST = 0.05  # Of the way to a curved face: the margin beyond it.
-_TIMES = 5  # At which coefficients that vary are read.
 _DEPTHS = 0.01, 0.04  # In cells: where they are read next to a curved face.
 _ON_CURVES = 0.95, 1.8  # The largest nu, and power of the diffusion, that count as attained there.
 
@@ -89,30 +82,6 @@ def _face(equation: Equation, t: Array, x0: Point, sign: Array, own: Array, limi
     walls = jnp.stack(equation.geometry.split()[0].exits.bounds(x0))
     power = jnp.where(is_attained, powers.min(initial=1), 1)
     return Face(place, blur, jnp.any(own & (walls == place)), is_attained, power_of(a) > _DIES, power)
-
-
-def may_hold_off(equation: Equation) -> bool:
-    """Whether there is an exit, and b or sigma is not linear in x."""
-    return equation.stops and any(map(equation.is_curved_in_x, ("drift", "diffusion")))
-
-
-def to_attained_exits(equation: Equation, x0: Point, edges: Float[Array, "2 d"]) -> tuple[Array, Singular]:
-    """The pilot's edges, of which those move on that end short of an exit that X attains.
-
-    Where the diffusion dies, or the drift has a pole, an inward drift holds off the pilot more than X.
-    """
-    walls = jnp.stack(equation.geometry.split()[0].bounds(x0))
-    spreads = _SPREADS * amplitudes(equation.sigma(equation.horizon / 2, x0)) * jnp.sqrt(equation.horizon)
-    reach = jnp.fmax(jnp.abs(edges - x0) / _NEARLY, spreads)
-    limits = jnp.clip(x0 + np.array([[-1], [1]], x0.dtype) * reach, *walls)
-    count = _TIMES if generator.varies_in_time(equation) else 1
-    times = equation.horizon * ((np.arange(count) + 0.5) / count).astype(x0.dtype)
-    faces = jax.vmap(functools.partial(faces_around, equation, x0, limits))(times)
-    place, is_wall, power = faces.place[0], faces.is_exit_wall[0], faces.power.min(0)
-    is_attained = jnp.any(faces.is_attained & (faces.dies | (faces.power < _SMOOTH)), 0)
-    wanted = jnp.where(is_wall, place, place + _PAST * (place - x0))
-    moves = is_attained & (is_wall | (place != limits)) & (jnp.abs(wanted - x0) > jnp.abs(edges - x0))
-    return jnp.where(moves, wanted, edges), Singular(is_wall & (power < _SMOOTH), power, x0 - place)
 
 
 def may_die_on_cut(equation: Equation) -> bool:

@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxbdsde.jax_tools.derivatives import stop_gradient, tangent_only
-from jaxbdsde.jax_tools.fusion import fusion_barrier, least, total
-from jaxbdsde.methods.mesh.attainment import may_hold_off, to_attained_exits
+from jaxbdsde.jax_tools.fusion import fusion_barrier, least
 from jaxbdsde.methods.mesh.details import PLACES, Details, details_of, graded, joined, sharp_places
 from jaxbdsde.methods.mesh.grid import tensor_points
 from jaxbdsde.methods.mesh.pilot import LEVELS, REACH, pilot_extent, pilot_times
 from jaxbdsde.methods.mesh.sharing import typical_values
+from jaxbdsde.methods.mesh.shortfall import extended
 from jaxbdsde.methods.mesh.singular import Singular
 from jaxbdsde.model.diffusion import amplitudes, length
 from jaxbdsde.model.equation import Equation
@@ -39,8 +39,6 @@ _FADE_FROM = 4.0, 3.5  # The second is for a mesh that checks the first.
 _HALT_AT = REACH, REACH - 0.5
 # The diffusion dies away at an edge if its spread there is below this share of that at x0.
 _DEGENERATE = 0.25
-_NEAR = 0.25  # Of the mesh's width. It is widened by up to so much to meet a pole of the drift.
-_POLE = 20.0  # Towards one, the drift grows by more than this factor as the distance falls by 100.
 _MARGIN = 0.005  # Around a ball, of its width, so that no side of the box touches it.
 _SNAPSHOTS, _SWEPT = (
     17,
@@ -115,14 +113,7 @@ def mesh_boxes(
     widening = np.linspace(-0.5, 0.5, len(levels), dtype=x0.dtype)
     marks = fusion_barrier(marks + jnp.maximum(narrowest - width, 0) * widening)
 
-    if equation.reads("diffusion", "x"):
-        marks = _to_where_it_stops(equation, x0, marks, levels)
-    if equation.geometry.mirrors and equation.reads("drift", "x") and equation.motion is None:
-        marks = _to_poles(equation, x0, marks)
-    singular = None
-    if may_hold_off(equation):
-        edges, singular = to_attained_exits(equation, x0, marks[:, :: len(levels) - 1].T)
-        marks = jnp.concatenate([edges[0, :, None], marks[:, 1:-1], edges[1, :, None]], 1)
+    marks, singular = extended(equation, x0, marks, levels, _FADE_FROM)
     edges, times_of_domain = (
         jnp.stack([marks[:, 0], marks[:, -1]]),
         np.linspace(0, 1, _SNAPSHOTS, dtype=x0.dtype),
@@ -269,55 +260,6 @@ def even_box(geometry: Geometry, lower: Point, upper: Point, cells: int) -> Mesh
     shares = np.linspace(0, 1, cells + 1, dtype=lower.dtype)
     knots = edges[0, :, None] * (1 - shares) + edges[1, :, None] * shares
     return MeshBox(knots, walled, stop_gradient(edges), stop_gradient(edges), jnp.array(False))
-
-
-def _to_where_it_stops(equation: Equation, x0: Point, marks: Array, levels: np.ndarray) -> Array:
-    """Outer marks that crowd just short of where the diffusion dies, as a square root's does, move there.
-
-    They leave no room for fading, and an edge across which X still diffuses would make the mesh unstable.
-    """
-    d, fade = len(x0), np.argmax(levels <= _FADE_FROM[0])
-    edges, starts = marks[:, :: len(levels) - 1], marks[:, fade :: len(levels) - 1 - 2 * fade][:, :2]
-
-    def variance(value: Array, own: Array) -> Array:
-        return (
-            total(
-                jnp.where(own, amplitudes(equation.sigma(equation.horizon / 2, jnp.where(own, value, x0))), 0)
-            )
-            ** 2
-        )
-
-    def stop(edge: Array, own: Array) -> Array:
-        level, slope = jax.jvp(lambda value: variance(value, own), (edge,), (jnp.ones_like(edge),))
-        move = -0.999 * level / slope
-        return jnp.where(jnp.isfinite(variance(edge + move, own)), move, 0)
-
-    moves = jax.vmap(jax.vmap(stop, (0, None)))(edges, jnp.eye(d, dtype=bool))
-    outward = moves * np.array([-1, 1], x0.dtype)
-    near = (outward > jnp.abs(edges - starts)) & (outward < _DEGENERATE * jnp.abs(edges - x0[:, None]))
-    side = (np.arange(len(levels)) > len(levels) / 2)[None]
-    near, edges = (jnp.where(side, a[:, 1:], a[:, :1]) for a in (near, edges + moves))
-    return jnp.where(near & (levels >= _FADE_FROM[1]), edges, marks)
-
-
-def _to_poles(equation: Equation, x0: Point, marks: Array) -> Array:
-    """Outermost marks that end just short of a reflecting wall at which the drift has a pole move onto it.
-
-    Such a drift, as that of radial coordinates, holds off the pilot far more than it does X.
-    """
-    geometry, edges = equation.geometry, jnp.stack([marks[:, 0], marks[:, -1]])
-    mirrors = jnp.stack(geometry.reflecting.split()[0].bounds(x0))
-    within = jnp.clip(edges, *geometry.split()[0].bounds(x0))
-    gaps = (mirrors - edges) * np.array([[-1], [1]], x0.dtype)
-    near = (gaps > 0) & (gaps < _NEAR * (within[1] - within[0]))
-
-    def pace(value: Array, own: Array) -> Array:
-        return jnp.abs(total(jnp.where(own, equation.b(equation.horizon / 2, jnp.where(own, value, x0)), 0)))
-
-    places = jnp.concatenate([edges, jnp.where(near, mirrors + (edges - mirrors) / 100, edges)])
-    paces = jax.vmap(jax.vmap(pace), (0, None))(places, jnp.eye(len(x0), dtype=bool))
-    edges = jnp.where(near & (paces[2:] > _POLE * paces[:2]), mirrors, edges)
-    return jnp.concatenate([edges[0, :, None], marks[:, 1:-1], edges[1, :, None]], 1)
 
 
 def _spreads(
