@@ -26,9 +26,12 @@ def samples_per_step(steps: int) -> int:
 
 
 def coefficients(
-    equation: Equation, t: Array, h: Array, count: int, x: Float[Array, "d points"]
+    equation: Equation, t: Array, h: Array, count: int, x: Float[Array, "d points"], pace: Array | None = None
 ) -> tuple[Float[Array, "d points"], Float[Array, "d d points"]]:
-    """The means of b and a at `count` times of the step of length h whose midpoint is t."""
+    """The means of b and a at `count` times of the step of length h whose midpoint is t.
+
+    Points with a `pace` pass through x at t, so those next to a wall that moves stay on their side of it.
+    """
 
     def at(t: Array, x: Point) -> tuple[Array, Array]:
         sigma = equation.sigma(t, x)
@@ -37,13 +40,17 @@ def coefficients(
         return equation.b(t, x), dot(sigma[:, None], sigma[None]) / 2
 
     everywhere = jax.vmap(at, (None, -1), -1)
+
+    def after(wait: Array) -> tuple[Array, Array]:
+        return everywhere(t + wait, x if pace is None else x + wait * pace)
+
     if not varies_in_time(equation):
         return everywhere(t, x)
     if count == 2:  # Gauss's rule, written out since a CPU is slow to reduce so short an axis.
-        (b, a), (b2, a2) = (everywhere(t + side * h / 12**0.5, x) for side in (-1, 1))
+        (b, a), (b2, a2) = (after(side * h / 12**0.5) for side in (-1, 1))
         return (b + b2) / 2, (a + a2) / 2
     offsets = ((np.arange(count) + 0.5) / count - 0.5).astype(x.dtype)
-    b, a = jax.vmap(everywhere, (0, None))(t + offsets * h, x)
+    b, a = jax.vmap(after)(offsets * h)
     return b.mean(0), a.mean(0)
 
 

@@ -89,6 +89,30 @@ def test_a_wall_moves_with_the_zero_of_the_diffusion(float64):
 
 
 @slow
+@pytest.mark.parametrize(("nu", "pace"), [(0, -0.2), (0, 0.2), (0.25, -0.1)])
+def test_an_exit_that_travels_with_the_zero_of_the_diffusion_is_met_and_warned_of(nu, pace):
+    known = vanishing.carried(nu, pace)
+    with pytest.warns(bd.SolveWarning, match="degenerate"):
+        solution = bd.solve(known.problem, known.x0, key=KEY)
+    assert solution.y0 == pytest.approx(known.y0, abs=1e-3)
+
+
+@slow
+def test_a_strong_drift_at_a_wall_that_moves_is_no_pole():
+    problem = bd.Problem(
+        horizon=1.0,
+        drift=lambda t, x, p: 6 * (x - x**3),
+        diffusion=lambda t, x, p: 0.5,
+        terminal=lambda x, p: 1.0,
+        boundary=lambda t, x, p: 1.0,
+        domain=bd.Box(-1.0, lambda t, p: 1 + t),
+    )
+    solution = bd.solve(problem, 0.5, key=KEY)
+    assert solution.y0 == pytest.approx(1, abs=1e-4)
+    assert not solution.status.warnings
+
+
+@slow
 def test_paths_warn_of_an_exit_that_a_drift_holds_them_from():
     known = vanishing.survival(0.5, d=5)
     with pytest.warns(bd.SolveWarning) as caught:

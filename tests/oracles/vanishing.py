@@ -133,6 +133,32 @@ def survival(nu, horizon=1.0, d=1, domain=None):
     return Known(problem, np.ones(d), special.gammainc(1 - nu, 2 / horizon) ** d if nu < 1 else 1.0)
 
 
+def carried(nu, pace):
+    """`survival`, with X and its exit carried along at this pace."""
+    problem = bd.Problem(
+        horizon=1.0,
+        drift=lambda t, x, p: nu / 2 + pace,
+        diffusion=lambda t, x, p: root(x - pace * t),
+        terminal=lambda x, p: 1.0,
+        boundary=lambda t, x, p: 0.0,
+        domain=bd.Box(lambda t, p: pace * t, INF),
+    )
+    return Known(problem, 1.0, survival(nu).y0)
+
+
+def radial(dimension):
+    """The mean of exp(-|B|^2), from a radius of 2. The exit that closes in is out of reach."""
+    problem = bd.Problem(
+        horizon=1.0,
+        drift=lambda t, x, p: (dimension - 1) / (2 * x),
+        diffusion=lambda t, x, p: 1.0,
+        terminal=lambda x, p: jnp.exp(-(x**2)),
+        boundary=lambda t, x, p: 0.0,
+        domain=bd.Box(0.0, INF).reflecting() & bd.Box(-INF, lambda t, p: 9 - t),
+    )
+    return Known(problem, 2.0, 3 ** (-dimension / 2) * np.exp(-4 / 3))
+
+
 def far_end(nu, horizon, sigma, drift):
     """The chance of getting to 3 before 0, once nearly all paths have left."""
     problem = bd.Problem(
@@ -151,6 +177,8 @@ PROBLEMS = {
     "survival, with a stronger drift": lambda: survival(0.5),
     "survival, by Feller's condition": lambda: survival(1.5),
     "survival in a level set": lambda: survival(0.25, domain=bd.LevelSet(lambda x, p: x[0])),
+    "survival, while a far wall moves": lambda: survival(0.5, domain=bd.Box(0.0, lambda t, p: 20 + t)),
+    "a pole at a mirror, while a far wall moves": lambda: radial(2),
     "the far end, in a long time": lambda: far_end(0.25, 90.0, jnp.sqrt, lambda x: 1.0),
     "a pole of the drift": lambda: far_end(0.5, 60.0, lambda x: 1.0, lambda x: 1 / x),
     "a square root": lambda: martingale(0.5),

@@ -23,6 +23,7 @@ from jaxbdsde.scheme import generator
 _ROUNDINGS, _SHARE, _RATIO = 1e3, 1e-9, 16
 _BISECTIONS = 40
 _DIES = 0.1  # The least power of s with which a diffusion counts as dying away.
+_POLE = -0.5  # A drift with a lower power has a pole. Any other leaves u smooth, however strong it is.
 _LEAST_POWERS = 2e-3, 2e-2  # 1 - nu, and that of the time, cannot be told from zero below these.
 _DEPTHS = 0.01, 0.04  # In cells: where they are read next to a curved face.
 _ON_CURVES = 0.95, 1.8  # The largest nu, and power of the diffusion, that count as attained there.
@@ -80,8 +81,9 @@ def _face(equation: Equation, t: Array, x0: Point, sign: Array, own: Array, limi
     powers = jnp.stack([1 + sign * b[0] * s[0] / a[0], power_of(s / (a / s + jnp.maximum(sign * b, 0)))])
     is_attained = jnp.all(powers > np.array(_LEAST_POWERS, x0.dtype)) & (way > 0)
     walls = jnp.stack(equation.geometry.split()[0].exits.bounds(x0))
-    power = jnp.where(is_attained, powers.min(initial=1), 1)
-    return Face(place, blur, jnp.any(own & (walls == place)), is_attained, power_of(a) > _DIES, power)
+    dies, has_pole = power_of(a) > _DIES, power_of(jnp.abs(b)) < _POLE
+    power = jnp.where(is_attained & (dies | has_pole), powers.min(initial=1), 1)
+    return Face(place, blur, jnp.any(own & (walls == place)), is_attained, dies, power)
 
 
 def may_die_on_cut(equation: Equation) -> bool:

@@ -89,9 +89,9 @@ class System(NamedTuple):
         """For the step of length h whose midpoint is t. By default the penalty suits that step."""
         d, shape, geometry, cut = len(space.x), space.grid.shape, equation.geometry, space.cut
         velocity, about = frame or StepFrame()
-        b, a = map(space.masked, generator.coefficients(equation, t, h, samples, space.x))
-        on_cut = cut and generator.coefficients(equation, t, h, samples, cut.x)
         pace: Any = None if velocity is None else _pace_of_mesh(space, velocity)
+        b, a = map(space.masked, generator.coefficients(equation, t, h, samples, space.x, pace))
+        on_cut = cut and generator.coefficients(equation, t, h, samples, cut.x)
         relative = b if pace is None else b - pace
         if penalty is None:
             near_cut = on_cut

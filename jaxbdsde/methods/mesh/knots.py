@@ -21,6 +21,7 @@ from jaxbdsde.model.diffusion import amplitudes, length
 from jaxbdsde.model.equation import Equation
 from jaxbdsde.model.geometry import Geometry, Point
 from jaxbdsde.model.region import Region
+from jaxbdsde.model.status import WarningFlag, flag
 from jaxbdsde.scheme.time_grid import TimeGrid
 
 # The error of y0 from a cell goes as X's density there times about the sixth power of its width. So the
@@ -76,6 +77,13 @@ class MeshBox(NamedTuple):
     halts: Float[Array, "2 d"]  # Where it has faded out altogether.
     hit_undefined: Bool[Array, ""]
     recipe: Recipe | None = None  # If the domain moves.
+
+    def with_own_flags(self, flags: Array) -> Array:
+        """A step reads sigma at fixed points, so it blurs a zero that travels with an exit."""
+        singular = self.recipe and self.recipe.outline.singular
+        if not singular or singular.travels is None:
+            return flags
+        return flags | flag(WarningFlag.DEGENERATE, singular.travels)
 
 
 def mesh_boxes(
@@ -139,7 +147,7 @@ def mesh_boxes(
     spreads = jnp.maximum(spreads, jnp.diff(marks) / np.where(np.diff(levels), LEVELS[1], np.inf))
     if equation.transports:  # W may carry all of X far out, so the cells there must be nearly as fine.
         spreads *= _importance(levels) ** 0.75
-    details, singular = sharp_places(equation, region, x0, twice), None if equation.motion else singular
+    details = sharp_places(equation, region, x0, twice)
     outline = _Outline(marks, spreads, edges, closed, details, hit_undefined, singular)
 
     def at_level(level: float) -> Array:
@@ -204,7 +212,9 @@ def _within(
     def box_on(own: Array, fading: Array) -> MeshBox:
         whole = walled | closed
         if moves:  # A face may move out of reach. A check loses sight of it sooner.
-            whole &= jnp.stack([edges[0] >= fading[1, 0], edges[1] <= fading[1, 1]])
+            in_sight = jnp.stack([edges[0] >= fading[1, 0], edges[1] <= fading[1, 1]])
+            is_met = singular and singular.is_met
+            whole &= in_sight if is_met is None else in_sight | is_met
         unfaded, halts = jnp.where(whole, edges, fading)
         return MeshBox(own, walled, unfaded, halts, hit_undefined)
 

@@ -1,14 +1,12 @@
 """Where the pilot stops short of a place that X gets to: a zero of the diffusion, or a pole of the drift."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbdsde.jax_tools.fusion import total
-from jaxbdsde.methods.mesh.attainment import faces_around
+from jaxbdsde.methods.mesh.attainment import Face, faces_around
 from jaxbdsde.methods.mesh.singular import Singular
 from jaxbdsde.model.diffusion import amplitudes
 from jaxbdsde.model.equation import Equation
@@ -21,8 +19,9 @@ _POLE = 20.0  # Towards one, the drift grows by more than this factor as the dis
 _SMOOTH = 0.98  # From this power on, u counts as smooth at a wall.
 # A face is within reach if the pilot got this share of the way, or if it is so many of X's spreads away.
 _NEARLY, _SPREADS = 0.75, 3
-_PAST = 0.05  # Of the way to a curved face: the margin beyond it.
+_PAST = 0.05  # Of the way to a face that is curved or moves: the margin beyond it.
 _TIMES = 5  # At which coefficients that vary are read.
+_MOVING_TIMES, _INSET = 17, 1e-3  # Faces that move are read so often, from so near one end to the other.
 
 
 def extended(
@@ -35,7 +34,7 @@ def extended(
     """The marks of these levels, moved out to such places. The two meshes fade from the levels `fading`."""
     if equation.reads("diffusion", "x"):
         marks = _to_where_it_stops(equation, x0, marks, levels, fading)
-    if equation.geometry.mirrors and equation.reads("drift", "x") and equation.motion is None:
+    if equation.geometry.mirrors and equation.reads("drift", "x"):
         marks = _to_poles(equation, x0, marks)
     if not (equation.stops and any(map(equation.is_curved_in_x, ("drift", "diffusion")))):
         return marks, None
@@ -99,15 +98,31 @@ def _to_attained_exits(equation: Equation, x0: Point, edges: Float[Array, "2 d"]
 
     Where the diffusion dies, or the drift has a pole, an inward drift holds off the pilot more than X.
     """
-    walls = jnp.stack(equation.geometry.split()[0].bounds(x0))
+    outward = np.array([[-1], [1]], x0.dtype)
     spreads = _SPREADS * amplitudes(equation.sigma(equation.horizon / 2, x0)) * jnp.sqrt(equation.horizon)
     reach = jnp.fmax(jnp.abs(edges - x0) / _NEARLY, spreads)
-    limits = jnp.clip(x0 + np.array([[-1], [1]], x0.dtype) * reach, *walls)
-    count = _TIMES if generator.varies_in_time(equation) else 1
-    times = equation.horizon * ((np.arange(count) + 0.5) / count).astype(x0.dtype)
-    faces = jax.vmap(functools.partial(faces_around, equation, x0, limits))(times)
-    place, is_wall, power = faces.place[0], faces.is_exit_wall[0], faces.power.min(0)
-    is_attained = jnp.any(faces.is_attained & (faces.dies | (faces.power < _SMOOTH)), 0)
-    wanted = jnp.where(is_wall, place, place + _PAST * (place - x0))
-    moves = is_attained & (is_wall | (place != limits)) & (jnp.abs(wanted - x0) > jnp.abs(edges - x0))
-    return jnp.where(moves, wanted, edges), Singular(is_wall & (power < _SMOOTH), power, x0 - place)
+
+    def at_time(t: Array) -> tuple[Face, Array, Array]:
+        now = equation.at(t)
+        limits = jnp.clip(x0 + outward * reach, *now.geometry.split()[0].bounds(x0))
+        start = x0
+        if equation.motion is not None:  # A wall may pass over x0.
+            start = jnp.where((limits[0] < x0) & (x0 < limits[1]), x0, limits.mean(0))
+        faces = faces_around(now, start, limits, t)
+        return faces, faces.is_exit_wall | (faces.place != limits), start - faces.place
+
+    count, moves = _TIMES if generator.varies_in_time(equation) else 1, equation.motion is not None
+    shares = np.linspace(_INSET, 1 - _INSET, _MOVING_TIMES) if moves else (np.arange(count) + 0.5) / count
+    faces, is_face, ways = jax.vmap(at_time)(equation.horizon * shares.astype(x0.dtype))
+    is_met = is_face & faces.is_attained & (faces.dies | (faces.power < _SMOOTH))
+
+    def furthest(outward_places: Array) -> Array:
+        return jnp.where(is_met, outward_places, -jnp.inf).max(0)
+
+    wanted = jnp.where(faces.is_exit_wall & (not moves), faces.place, faces.place - _PAST * ways)
+    edges = outward * jnp.maximum(furthest(outward * wanted), outward * edges)
+    singular = Singular((faces.is_exit_wall & (faces.power < _SMOOTH)).any(0), faces.power.min(0), ways[0])
+    if moves:
+        travels = furthest(faces.place) + furthest(-faces.place) > 0
+        singular = singular._replace(is_met=is_met.any(0), travels=travels.any())
+    return edges, singular

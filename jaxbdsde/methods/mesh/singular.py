@@ -18,6 +18,9 @@ class Singular(NamedTuple):
     is_so: Bool[Array, "2 d"]
     power: Float[Array, "2 d"]
     ways: Float[Array, "2 d"]  # From each wall to x0.
+    # If the domain moves: the exits that X attains with no diffusion or against a pole, and if one moves.
+    is_met: Bool[Array, "2 d"] | None = None
+    travels: Bool[Array, ""] | None = None
 
     def checking(self, at_places: Callable[[Any], Array], places: list[Array], edges: Array) -> list[Array]:
         """On the meshes that check the first, the cell at each wall leaves a larger error than its own does.

@@ -234,7 +234,7 @@ class MeshSolver(Method):
         y0, laws, us = found.at_start[:, 0], found.laws, found.us[marks[0]]
         z0 = times_sigma(task.equation.sigma(jnp.zeros_like(task.h), x0), found.at_start[:, 1:])
         mean_y = stop_gradient(y0) - laws.added[marks[0]]  # Y is a martingale but for what f and g add.
-        status = _status(y0, us, box.hit_undefined, found.flags)
+        status = _status(y0, us, box.hit_undefined, box.with_own_flags(found.flags))
         if found.failure is not None:
             status = Status(
                 jnp.maximum(found.failure, status.code), jnp.maximum(status.step, 0), status.concerns
