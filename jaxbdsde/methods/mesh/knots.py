@@ -79,7 +79,7 @@ class MeshBox(NamedTuple):
     recipe: Recipe | None = None  # If the domain moves.
 
     def with_own_flags(self, flags: Array) -> Array:
-        """A step reads sigma at fixed points, so it blurs a zero that travels with an exit."""
+        """A step's mesh follows an exit only roughly, so it blurs a zero of sigma that travels with one."""
         singular = self.recipe and self.recipe.outline.singular
         if not singular or singular.travels is None:
             return flags
