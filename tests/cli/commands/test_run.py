@@ -70,6 +70,15 @@ def test_the_gradient_counts_params_in_x0_and_in_the_horizon(cli):
         assert stderr < 0.02 * value and abs(record["gradient"][name] - value) < 4 * stderr + 1e-4 * value
 
 
+@pytest.mark.slow
+def test_a_derivative_on_a_mesh_is_shown_with_no_standard_error(cli, workplace):
+    (workplace / "mesh.toml").write_text(
+        '[problem]\nhorizon = 1\nx0 = 1\ndiffusion = "1"\nterminal = "x^2"\n'
+    )
+    *_, head, _, row = cli("run", "mesh.toml", "--gradient").out.splitlines()
+    assert head.split()[-1] == "value" and float(row.split()[-1]) == pytest.approx(2, rel=1e-3)
+
+
 def test_samples_report_the_law_of_y0_over_the_noise(cli, workplace):
     changes = sets("noise.seed=1", "noise.steps=4", "noise.samples=7", "noise.batch=4", "params.c=2")
     (record,) = cli("run", "my.toml", "--json", "--out", "out", *changes).results
