@@ -5,8 +5,8 @@ Ito-Taylor expansion that hold first derivatives of b and sigma:
 
     X' = X + e + (h Db[e] + Dsigma[e] dB - h sum_j Dsigma_j[sigma_j]) / 2,      e = b h + sigma dB
 
-Second derivatives are left out, so it is of weak order two where b and sigma are affine in x and the noises
-commute, and of order one elsewhere.
+Second derivatives are left out, so it is of weak order one in general. It is of order two where b and sigma
+are affine in x and the noises commute, unless more than three of them are mixed by a sigma that reads x.
 """
 
 import jax
@@ -44,3 +44,9 @@ def weak_taylor_step(equation: Equation, t: Array, h: Array, x: Point, xi: Float
         second += sigma_times(sigma_along(e), db) - h * trace
     # A square root has no derivative at zero, where Euler's step is still sound.
     return x + e + jnp.where(jnp.isfinite(second), second / 2, 0)
+
+
+def may_be_of_first_order(equation: Equation) -> bool:
+    """Whether the weak Taylor step may, as far as the form of b and sigma tells."""
+    mixes = equation.reads("diffusion", "x") and equation.shapes.m > 1
+    return mixes or any(map(equation.is_curved_in_x, ("drift", "diffusion")))

@@ -20,6 +20,7 @@ from jaxbdsde.model.equation import Equation, Slope, Value
 # Several have Levy areas, with 1 / 8.
 _BRIDGE, _AREAS = 1 / 24, 1 / 8
 _LEAST_SHARE = 0.25  # A correction that is all noise only shows that the fit errs by less than half of that.
+_FEWEST_RUNS = 3  # So that two take the second grid.
 
 
 class Sums(NamedTuple):
@@ -61,6 +62,24 @@ def mean_of(moments: Float[Array, "runs starts k columns columns"], known: Any =
         weights, cov = (a - slope[..., None] * a[..., None, j, :] for a in (weights, cov))
     stderr = jnp.sqrt(jnp.maximum(cov[..., 0, 0], 0) / stop_gradient(count[..., 0, 0]))
     return Mean(dot(weights[..., 0, :], means), stderr, jnp.maximum(spread, 0), weights[..., 0, :])
+
+
+def variance_of_gap(
+    first: Mean, second: Mean, moments: Float[Array, "runs starts k columns columns"], known: Any
+) -> Value:
+    """What sampling adds to the square of the gap between two grids. The `moments` are the second's, by run.
+
+    Sobol points may leave far less than independent paths would, which only the spread of the runs shows.
+    """
+    runs, counts = len(moments), moments[..., 0, 0]
+    independent = first.stderr**2 / runs + second.stderr**2
+    if runs < _FEWEST_RUNS:
+        return independent[0]
+    totals = dot(second.weights, moments[..., 1:, 0] - counts[..., None] * known)
+    shares, taken = counts / counts.sum(0), jnp.sum(counts > 0, 0)
+    misses = (totals - shares * totals.sum(0)) / counts.sum(0)
+    seen = first.value.var(0, ddof=1) / runs + jnp.sum(misses**2, 0) * taken / (taken - 1)
+    return jnp.minimum(seen, independent)[0]
 
 
 def slope_correction(sums: Sums, stops: Stop, mean: Mean, sketches: Array | None) -> Correction:

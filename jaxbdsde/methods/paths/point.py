@@ -25,6 +25,7 @@ from jaxbdsde.methods.paths.transport import windows
 from jaxbdsde.model.diffusion import amplitudes
 from jaxbdsde.model.jumps import may_bend
 from jaxbdsde.model.status import merge
+from jaxbdsde.scheme.euler import may_be_of_first_order
 from jaxbdsde.scheme.events import Events
 from jaxbdsde.scheme.time_grid import TimeGrid, first_grid
 
@@ -171,13 +172,15 @@ def _error(
 ) -> ErrorEstimate:
     """Of the square of the gap between the two grids, what sampling would give is left out."""
     equation, sweep, unit = task.equation, unpacked(guide.sweep), guide.starts.unit
-    second, nodes = jax.tree.map(lambda a: a.sum(0), second), unpacked(guide.passes[1].stops).node
+    by_run, nodes = second.moments, unpacked(guide.passes[1].stops).node
+    second = jax.tree.map(lambda a: a.sum(0), second)
     other = estimate.mean_of(second.moments[None], jnp.mean(known, 0) if jnp.ndim(known) else known)
     by_node = unpacked(jax.tree.map(lambda a: a / second.moments[0, 0, 0, 0], second.by_node))
     offset, y0 = mean.value.mean(0)[0], jnp.abs(sweep.y[0]).max()
-    noise = mean.stderr[0] ** 2 / len(mean.value) + other.stderr[0] ** 2
+    noise = estimate.variance_of_gap(mean, other, by_run, known)
     gap = jnp.sqrt(jnp.maximum((offset - other.value[0, 0]) ** 2 - noise, 0))
-    if equation.geometry.mirrors:  # Their bias is of first order, so the gap is no larger than it.
+    # A bias of first order is as large as the gap, so the part of the gap that sampling hides counts too.
+    if equation.geometry.mirrors or may_be_of_first_order(equation):
         gap += jnp.sqrt(noise)
     gaps, rest = [gap], estimate.rounding(task.steps, y0) + 0 * offset
     if equation.shapes.l:

@@ -10,6 +10,8 @@ from experiments.high_dimensional_problems import case
 from experiments.report import ROOT
 from jaxbdsde.cli import load
 from jaxbdsde.jax_tools.fingerprint import equations
+from jaxbdsde.methods.paths.estimate import mean_of, variance_of_gap
+from jaxbdsde.regression.adaptive import Adaptive
 from tests.common import KEY, assert_within, heat, noise
 from tests.oracles.random_problems import HIGH_FAMILIES, random_high_problem
 
@@ -63,6 +65,61 @@ def test_a_sample_of_random_problems(seed):
     solution = bd.solve(known.problem, known.x0, key=KEY, dw=known.dw, steps=known.steps)
     assert abs(solution.y0 - known.y0) <= 1.5 * solution.error <= 1.5e-2 * abs(known.y0)
     assert np.abs(solution.z0 - known.z0).max() <= 0.02 * np.abs(known.z0).max()
+
+
+def geometric_asian():
+    """With far walls, Sobol points leave an eighth of the sampling error of independent paths."""
+    problem = bd.Problem(
+        horizon=1.0,
+        domain=bd.Box(np.array([25.0, -0.5]), np.array([400.0, 6.0])),
+        drift=lambda t, x, p: jnp.array([0.05 * x[0], jnp.log(x[0])]),
+        diffusion=lambda t, x, p: jnp.array([0.3 * x[0], 0]),
+        terminal=lambda x, p: jnp.maximum(jnp.exp(x[1]) - 100, 0),
+    )
+    mean, spread = 0.0025, 0.3 / 3**0.5
+    price = np.exp(mean + spread**2 / 2) * norm.cdf(mean / spread + spread) - norm.cdf(mean / spread)
+    return problem, np.array([100.0, 0.0]), 100 * price
+
+
+def sinh_of_brownian_motion():
+    problem = bd.Problem(
+        horizon=1.0,
+        drift=lambda t, x, p: x / 2,
+        diffusion=lambda t, x, p: jnp.sqrt(1 + x**2),
+        terminal=lambda x, p: jnp.cos(jnp.arcsinh(x).sum() / 5**0.5),
+    )
+    return problem, np.zeros(5), np.exp(-0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("known", [geometric_asian, sinh_of_brownian_motion])
+def test_error_covers_a_bias_of_first_order_that_is_a_few_standard_errors(known):
+    problem, x0, exact = known()
+    method = bd.BridgeMilstein(Adaptive())
+    solve = jax.jit(lambda key: bd.solve(problem, x0, key=key, steps=50, method=method))
+    y0, error = np.array([(s.y0, s.error) for s in map(solve, jax.random.split(KEY, 20))]).T
+    # An interval that holds nine times in ten fails this for one seed in a hundred.
+    assert np.sum(np.abs(y0 - exact) <= error) >= 15
+    assert np.median(error) <= 4 * np.abs(y0 - exact).mean()
+
+
+@pytest.mark.parametrize("counts", [[64, 0] * 4, [128, 64, 128]])
+def test_the_noise_of_the_gap_is_that_between_the_runs(counts):
+    # Paths have a variance of 1, but the means of the runs differ by far less than that would give.
+    counts, rng = np.array(counts, np.float32), np.random.default_rng(0)
+
+    def moments(counts):
+        columns = np.stack([1 + 0 * counts, 1e-3 * rng.normal(size=len(counts)), 0 * counts], 1)
+        each = columns[:, :, None] * columns[:, None] + np.diag([0, 1, 1])
+        return jnp.asarray(counts[:, None, None] * each, jnp.float32)[:, None, None]
+
+    def variance():
+        first, second = moments(64 + 0 * counts), moments(counts)
+        return variance_of_gap(mean_of(first), mean_of(second.sum(0)[None]), second, 0)
+
+    exact = 1e-6 * (1 / len(counts) + np.sum(counts**2) / counts.sum() ** 2)
+    found = np.array([variance() for _ in range(200)])
+    assert abs(found.mean() - exact) < 4 * found.std() / 200**0.5
 
 
 @pytest.mark.slow
