@@ -194,7 +194,7 @@ def _gradient_rows(record: Record) -> list[dict[str, str]]:
         stderrs = _scalars(record["gradient_stderr"][name])
         for index, (label, value) in enumerate(entries[:_MOST_COMPONENTS]):
             row = labels(record) | {column: label, "value": digits(value, stderrs[index], _most(record))}
-            if not ("filter" in record or is_unsampled(record)):
+            if not is_unsampled(record):
                 row["stderr"] = _two_digits(stderrs[index])
             if known is not None and len(_scalars(known)) == len(entries):
                 row["reference"] = _listed(_scalars(known)[index])
