@@ -15,6 +15,7 @@ which a solve uses the rest:
     reaction, transport     what f and g add, with many modes too; and noise that moves u far
     forward, assumptions    the law of X, and the warnings
     second, estimate        the solve that checks the first, and the error
+    quadrature              the part of it that comes from coefficients that jump
     roughness               where on the mesh that error arises
     refinement, placement   on the host: a better `tuning`, where that error is large
     history                 u at all times, for a field

@@ -61,6 +61,11 @@ class GaussGrid(eqx.Module):
         orders = np.eye(len(self.nodes), dtype=int)
         return jnp.stack([along_axes(c, self._derivative(order).mT) for order in orders], 1)
 
+    def hessians(self, c: Coefficients) -> Float[Array, "k d d points"]:
+        unit = np.eye(len(self.nodes), dtype=int)
+        rows = [[along_axes(c, self._derivative(a + b).mT) for b in unit] for a in unit]
+        return jnp.stack([jnp.stack(row, 1) for row in rows], 1)
+
     def loads(self, values: GridValues) -> Loads:
         """The integral against each B-spline."""
         return along_axes(values, self.test)

@@ -17,6 +17,7 @@ from jaxbdsde.methods.gaps import error_from
 from jaxbdsde.methods.mesh import placement
 from jaxbdsde.methods.mesh.assumptions import rounding
 from jaxbdsde.methods.mesh.course import is_rebuilt
+from jaxbdsde.methods.mesh.quadrature import needs_finer_rule
 from jaxbdsde.methods.mesh.roughness import cell_errors, felt_roughness
 from jaxbdsde.methods.mesh.second import has_corners
 from jaxbdsde.methods.mesh.solver import MeshSolver
@@ -109,11 +110,15 @@ class Refinement:
     def __call__(self, trial: Trial) -> tuple[Trial, WarningFlag]:
         """The best solve, and the source of most of its error."""
         self._first_cells = trial.solver.basis.cells if trial.solver.free_knots else 0
+        earlier = []
         while not self.is_good(trial):
             self._parts = self._split(trial)
             if (better := self._improved(trial, self._parts)) is None:
                 break
+            earlier.append(trial)
             trial = better
+        if needs_finer_rule(self.task):
+            trial = _unless_spoilt(trial, earlier)
         if trial.estimate.size > 0 and trial.estimate.rest.max() > trial.error / 2 and self.task.steps > 3:
             return trial, WarningFlag.ERROR_OF_ROUNDING
         of_steps = WarningFlag.ERROR_OF_NOISE if self.task.dw.shape[1] else WarningFlag.ERROR_OF_STEPS
@@ -293,6 +298,15 @@ def goal_of(equation: Equation) -> float:
     """The relative `error` at which a mesh is good enough."""
     d = equation.shapes.d
     return _GOALS.get(d, _GOALS[3]) * (_AT_OBSTACLES if equation.is_american and not equation.shapes.l else 1)
+
+
+def _unless_spoilt(last: Trial, earlier: list[Trial]) -> Trial:
+    """Cells that close in on a jump get so narrow that rounding spoils them. Then an earlier mesh is better.
+
+    It has to be clearly so, and to agree with the last, which may have found what it missed.
+    """
+    better = [t for t in earlier if t.error < last.error / 2 and abs(t.answer - last.answer) < last.error]
+    return min(better, key=lambda t: t.error) if better and not last.is_lost else last
 
 
 def _tuned(solver: MeshSolver, **changes: Any) -> MeshSolver:

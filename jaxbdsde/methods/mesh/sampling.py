@@ -29,6 +29,14 @@ def cell_rule(d: int, per_cell: int, cells: int) -> tuple[np.ndarray, np.ndarray
     return np.concatenate([nodes, samples], 1), np.pad(weights, ((nodes.shape[1], 0), (0, 0)))
 
 
+@functools.cache
+def cell_interpolation(d: int, per_cell: int, cells: int) -> np.ndarray:
+    """The map from values at a cell's Gauss points to their polynomial at the samples of `cell_rule`."""
+    samples = cell_rule(d, per_cell, cells)[0]
+    powers = outer([legendre.legvander(2 * s - 1, per_cell - 1) for s in samples]).T
+    return np.linalg.solve(powers[:, : per_cell**d], powers)
+
+
 def _lattice(d: int, count: int) -> np.ndarray:
     """The generator (1, g, g^2, ...) modulo `count` whose points keep furthest apart."""
     candidates = np.arange(1, count // 2, 2)[:, None] ** np.arange(d) % count

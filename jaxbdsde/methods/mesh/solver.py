@@ -25,6 +25,7 @@ from jaxbdsde.methods.mesh.estimate import estimate
 from jaxbdsde.methods.mesh.forms import OVERLAP
 from jaxbdsde.methods.mesh.history import SplineHistory
 from jaxbdsde.methods.mesh.knots import MeshBox, mesh_boxes
+from jaxbdsde.methods.mesh.quadrature import gap_of_jumps
 from jaxbdsde.methods.mesh.roughness import cell_errors
 from jaxbdsde.methods.mesh.second import has_corners, other_places, probe_points
 from jaxbdsde.methods.mesh.space import SplineSpace, points_per_cell
@@ -250,6 +251,9 @@ class MeshSolver(Method):
                 of_cells = factor * cell_errors(error.evidence, self.tuning.places, jnp).sum()
                 of_cells = jnp.where(factor > 0, of_cells, 0)
                 error = with_gap(error, jnp.where(self.tuning.swaps[0], 0, of_cells))
+            if found.missed is not None:
+                missed = gap_of_jumps(task.equation, [s.missed for s in (found, *checks)])
+                error = with_gap(error, jnp.where(self.tuning.swaps[0], 0, missed))
             if (lost := unseen(*stop_gradient((task.equation, box.knots, x0, error.size)))) is not None:
                 error = with_gap(error, jnp.where(self.tuning.swaps[0], 0, lost))
                 error = dataclasses.replace(error, size=jnp.maximum(error.size, lost))

@@ -13,7 +13,7 @@ from jaxbdsde.jax_tools.fusion import long_total
 from jaxbdsde.methods.mesh.cut import CutBoundary
 from jaxbdsde.methods.mesh.grid import GaussGrid, GridValues, tensor_points
 from jaxbdsde.methods.mesh.knots import MeshBox
-from jaxbdsde.methods.mesh.sampling import cell_rule
+from jaxbdsde.methods.mesh.sampling import cell_interpolation, cell_rule
 from jaxbdsde.model.equation import Value
 from jaxbdsde.model.geometry import Geometry, Point
 from jaxbdsde.regression.b_splines import BSplines, outer
@@ -113,6 +113,15 @@ class SplineSpace(eqx.Module):
         splines = stop_gradient(self.splines)
         jumps, integrals = splines.jumps(), splines.integrals()
         return jumps, jumps * integrals[:, 2:-2, None] * (1 / integrals)[:, None]
+
+    def at_samples(self, values: Float[Array, "*k points"]) -> Float[Array, "*k samples"]:
+        """Values of a smooth function, carried from the grid's points to those that `sampled` reads."""
+        d, cells = len(self.x), self.box.knots.shape[1] - 1
+        per_cell = self.grid.shape[0] // cells
+        order = [0, *range(1, 2 * d, 2), *range(2, 2 * d + 1, 2)]
+        by_cell = values.reshape(-1, *(cells, per_cell) * d).transpose(order).reshape(-1, per_cell**d)
+        found = by_cell @ cell_interpolation(d, per_cell, cells).astype(values.dtype)
+        return found.reshape(*values.shape[:-1], -1)
 
     def sampled(self, fn: Callable[..., Value], curved: Geometry, *more: Array) -> GridValues:
         """Values at the grid's points that have the same integrals as a function with kinks or jumps.

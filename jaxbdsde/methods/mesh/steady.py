@@ -22,6 +22,7 @@ from jaxbdsde.methods.mesh.flux import FluxRule
 from jaxbdsde.methods.mesh.forms import Coefficients, Form, Loads, by_differences, times_by_differences
 from jaxbdsde.methods.mesh.forward import Laws
 from jaxbdsde.methods.mesh.galerkin import System, cell_widths
+from jaxbdsde.methods.mesh.quadrature import missed_loads, needs_finer_rule
 from jaxbdsde.methods.mesh.space import SplineSpace
 from jaxbdsde.methods.mesh.steps import uses_differences
 from jaxbdsde.methods.mesh.sweep import Sweep, read_at_start, read_near
@@ -193,7 +194,12 @@ def steady_sweep(
     near = jnp.broadcast_to(fixed @ read_near(rows).T, (2, k, len(x0) + points.shape[1]))
     failure = jnp.where(failed, int(Failure.NO_STEADY_STATE), 0).astype(jnp.int32)
     at_start = read_at_start(task, c, functions[:, 0])
-    return Sweep(space.splines, jnp.stack([c, c]), at_start, near, laws, jnp.int32(0), None, failure)
+    missed = None
+    if probes is not None and needs_finer_rule(task):
+        loads = missed_loads(plain.equation, plain.space, plain.t, jnp.ones((), c.dtype), grid.dw[0], fixed)
+        missed = jnp.sum(weights * loads, 1)
+    us = jnp.stack([c, c])
+    return Sweep(space.splines, us, at_start, near, laws, jnp.int32(0), None, failure, missed=missed)
 
 
 def _settled(steady: _Steady, rows: Array) -> tuple[Coefficients, _Factors, Array]:

@@ -15,6 +15,7 @@ from jaxbdsde.methods.mesh.assumptions import broken_on_mesh
 from jaxbdsde.methods.mesh.backward import backward
 from jaxbdsde.methods.mesh.course import Course
 from jaxbdsde.methods.mesh.forward import Laws, forward
+from jaxbdsde.methods.mesh.quadrature import missed_over_time, needs_finer_rule
 from jaxbdsde.methods.mesh.space import SplineSpace
 from jaxbdsde.methods.mesh.steps import is_dense, least_doublings
 from jaxbdsde.methods.mesh.tuning import Tuning
@@ -42,6 +43,7 @@ class Sweep(NamedTuple):
     knots: Float[Array, "times d cells+1"] | None = None  # If they move.
     failure: Array | None = None  # Beyond values that are not finite.
     is_singular: Array | None = None  # 1 if the diffusion dies on a curved exit, or else 0.
+    missed: Float[Array, " k"] | None = None  # Of y0, by the Gauss points, where a coefficient may jump.
 
 
 def sweep(
@@ -82,7 +84,10 @@ def sweep(
     added = jnp.zeros_like(plain[1:]) if added is None else stop_gradient(added)
     laws = forward(course.of_x(), start, plain, added if course.is_plain else None, task.on_cpu)
     flags = broken_on_mesh(task, space, grid, plain, laws.laws, unestimated=probes is None)
-    return Sweep(splines, us, at_start, near, laws, flags, course.knots)
+    missed = None
+    if probes is not None and needs_finer_rule(task):
+        missed = missed_over_time(task.equation, points[:, 0], space, grid, plain, laws.laws, knots)
+    return Sweep(splines, us, at_start, near, laws, flags, course.knots, missed=missed)
 
 
 def read_at_start(
