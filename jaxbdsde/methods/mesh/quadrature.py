@@ -26,9 +26,9 @@ _WINDOWS = 8  # Of time. Each is read in its middle.
 
 
 def jumping_coefficients(equation: Equation) -> list[str]:
-    """Those of b, sigma, f and g that may jump in x, y or z."""
-    names = [name for name in ("drift", "diffusion", "driver", "noise") if name in equation.functions]
-    return [name for name in names if may_jump(equation.functions[name], "xyz")]
+    """Those of b, sigma, f and g that may jump in x, y or z. Modes are integrated by `reaction`."""
+    names = ["drift", "diffusion", "driver", *["noise"] * (not equation.has_modes)]
+    return [n for n in names if n in equation.functions and may_jump(equation.functions[n], "xyz")]
 
 
 def needs_finer_rule(task: Task) -> bool:
