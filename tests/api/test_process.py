@@ -31,6 +31,7 @@ def test_the_equation_holds_along_them_to_order_one_half():
     assert fine < min(coarse / 2.5, 0.04)
 
 
+@slow
 def test_they_stop_on_the_boundary_with_the_right_law():
     field = bd.solve_field(heat(), key=KEY)
     paths = jax.device_get(field.paths(0.4, key=KEY, count=COUNT))

@@ -62,6 +62,7 @@ def test_a_jit_may_hide_the_outer_derivative(twice, float64):
     assert float(twice(y0)(0.5)) == pytest.approx((rate**2 / 4 - rate) * np.exp(-rate / 8), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_gamma_next_to_the_barrier():
     gamma = jax.jacfwd(jax.jacfwd(lambda spot: call((spot, 0.2, 105.0, 99.95))))(100.0)
     exact = second_differences(lambda v: exact_call((v[0], 0.2, 105, 99.95)), [100], [5e-3])[0, 0]

@@ -10,7 +10,7 @@ from tests.common import KEY
 from tests.oracles import vanishing
 
 slow = pytest.mark.slow
-QUICK = ["survival", "fixation", "a price never gets to zero"]
+QUICK = ["survival", "a price never gets to zero"]
 
 
 def check(known):

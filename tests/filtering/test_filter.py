@@ -157,6 +157,7 @@ def test_it_stays_finite_where_the_unnormalised_density_would_overflow():
     assert found.log_likelihood == pytest.approx(exact.log_likelihood, abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_score_is_kalmans_in_the_drift_and_in_the_observation_noise():
     def log_likelihood(theta):
         return linear({"k": theta[0]}, observation_noise=theta[1]).log_likelihood

@@ -26,6 +26,7 @@ def found_together(monkeypatch):
     return found
 
 
+@pytest.mark.slow
 def test_a_sweep_over_params_compiles_once_and_runs_in_batches(
     cli, found_together, compilations, monkeypatch
 ):

@@ -167,6 +167,7 @@ def test_the_bar_shows_the_compilation_and_then_how_far_a_single_batch_is(tmp_pa
     )
 
 
+@pytest.mark.slow
 def test_after_ctrl_c_and_a_kill_the_same_command_ends_with_the_same_numbers(
     tmp_path, environment, undisturbed
 ):

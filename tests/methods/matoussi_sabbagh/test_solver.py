@@ -69,6 +69,7 @@ def test_strong_noise_in_z_is_named():
         paper(g_z=1.1)
 
 
+@pytest.mark.slow
 def test_the_shift_removes_most_of_the_error_of_discrete_exits(float64):
     problem, exact = problems.double_no_touch({"sigma": 0.2}), closed_forms.double_no_touch(**NO_TOUCH)
     shifted, plain = (

@@ -27,6 +27,7 @@ def test_shipped_and_hard_cases(name):
     assert not solution.status.warnings
 
 
+@pytest.mark.slow
 def test_a_poor_basis_is_named():
     # Planes cannot see the gradient of a bowl, on which this driver lives.
     problem = heat(
