@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbdsde.jax_tools.fusion import dot, long_total
+from jaxbdsde.jax_tools.fusion import dot, long_total, total
 from jaxbdsde.methods.base import Task
 from jaxbdsde.methods.mesh.forms import Coefficients, Loads
 from jaxbdsde.methods.mesh.space import SplineSpace, points_per_cell
@@ -81,9 +81,10 @@ def missed_loads(
     def increment(x: Point, y: Array, gradient: Array, hessian: Array) -> Array:
         sigma = equation.sigma(t, x)
         z = times_sigma(sigma, gradient)
+        curvature = jnp.diagonal(times_sigma(sigma, times_sigma(sigma, hessian).mT), 0, 1, 2)
         terms = {
             "drift": lambda: h * dot(gradient, equation.b(t, x)),
-            "diffusion": lambda: h / 2 * _trace(times_sigma(sigma, times_sigma(sigma, hessian).mT)),
+            "diffusion": lambda: h / 2 * total(curvature),
             "driver": lambda: h * equation.f(t, x, y, z),
             "noise": lambda: dot(equation.g(t, x, y, z), dw),
         }
@@ -93,7 +94,3 @@ def missed_loads(
     finer = space.sampled(increment, equation.geometry.split()[1], *map(space.at_samples, state))
     missed = finer - jax.vmap(increment, -1, -1)(space.x, *state)
     return space.loads(jnp.where(jnp.isfinite(missed), missed, 0))
-
-
-def _trace(matrices: Float[Array, "k m m"]) -> Float[Array, " k"]:
-    return functools.reduce(jnp.add, [matrices[:, i, i] for i in range(matrices.shape[1])])
