@@ -10,9 +10,26 @@ from tests.common import heat
 
 pytestmark = pytest.mark.gpu
 
+# Every config with its gradient takes too long for CI, and is left to `python -m experiments gpu`. A config
+# here stands for those beside it, which differ in their formulas, their bounds or their dimension.
+STANDS_FOR = {
+    "allen-cahn-noise": ["additive-noise", "heat-noise", "narrow"],
+    "american-put": ["american-heston", "american-long", "american-negative-rate", "american-still"],
+    "hjb-100": ["allen-cahn-100", "rates-100"],
+    "l-shape": ["exit-time-2"],
+    "moving-barrier": ["window-barrier"],
+    "paper-g1-stopped": [name for name in gpu.CONFIGS if "paper" in name and name != "paper-g1-stopped"],
+    "two-asset-barrier": ["cube-exit-time", "double-no-touch", "down-and-out"],
+}
+KINDS = sorted(set(gpu.CONFIGS).difference(*STANDS_FOR.values()) | set(STANDS_FOR))
+# These gradients take minutes. That of `exit-time-10` has exits along paths too, and `heat-noise-50` noise.
+LONG_GRADIENTS = {"ball-20", "box-10", "hjb-100"}
 
-@pytest.mark.parametrize("name", gpu.CONFIGS)
-@pytest.mark.parametrize("gradient", [False, True])
+
+@pytest.mark.parametrize(
+    ("name", "gradient"),
+    [(name, False) for name in KINDS] + [(name, True) for name in KINDS if name not in LONG_GRADIENTS],
+)
 def test_shipped_configs_compile(name, gradient):
     assert gpu.config(name, gradient).kernels > 0
 
