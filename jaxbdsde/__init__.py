@@ -6,8 +6,6 @@ Names are loaded on first use, so that the command line starts without importing
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxbdsde import _moved
-
 if TYPE_CHECKING:
     from jaxbdsde.api.calibration import Calibration, calibrate
     from jaxbdsde.api.expectation import expectation
@@ -32,7 +30,7 @@ if TYPE_CHECKING:
     from jaxbdsde.regression.polynomials import Polynomials
     from jaxbdsde.regression.splines import Splines
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "Ball": "model.domains",
@@ -65,8 +63,6 @@ _HOMES = {
     "solve_to_tolerance": "api.tolerance",
 }
 __all__ = list(_HOMES)
-
-_moved.install()
 
 
 def __getattr__(name: str) -> Any:

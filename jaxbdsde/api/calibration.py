@@ -1,20 +1,26 @@
-"""Fit parameters to observed values of Y0 with Optax."""
+"""Fit parameters to observed values of Y0."""
 
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+from scipy.optimize import LbfgsInvHessProduct
 
 from jaxbdsde.jax_tools.compilation import Work, tuned_jit
 from jaxbdsde.jax_tools.pipeline import no_collections
+from jaxbdsde.jax_tools.settings import callers_settings, own_settings
+
+if TYPE_CHECKING:
+    import optax
 
 _LARGEST_STEP = 0.25  # of the default optimiser, relative to the starting size of a parameter
 _FEW = 3  # Parameters. For so many, forward mode runs as fast as reverse mode, and compiles faster.
+_MEMORY = 10  # The steps from which L-BFGS takes its curvature.
 _PATIENCE = 3  # a single short step may only mean a narrow valley
 
 
@@ -35,6 +41,7 @@ class Calibration(eqx.Module):
     converged: bool
 
 
+@own_settings()
 def calibrate(
     model: Callable[[PyTree, PRNGKeyArray], Float[ArrayLike, "*observations"] | Sequence[ArrayLike]],
     params: PyTree,
@@ -42,7 +49,7 @@ def calibrate(
     *,
     key: PRNGKeyArray,
     scale: Float[ArrayLike, "*#observations"] | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     iterations: int = 100,
     rtol: float = 1e-4,
     progress: Callable[[int, float, PyTree], object] | None = None,
@@ -58,7 +65,7 @@ def calibrate(
         observed: The values to match.
         key: The random key of every evaluation.
         scale: The size of a typical error in each observation. Default: the largest observation's size.
-        optimizer: An Optax optimiser that needs only gradients, such as `optax.adam`. Default: Optax's
+        optimizer: An Optax optimiser that needs only gradients, such as `optax.adam`. Default:
             L-BFGS with backtracking, on parameters measured in units of their starting size.
         iterations: The most evaluations of the model.
         rtol: Stop when the steps stay below this fraction of the parameters' starting size.
@@ -77,7 +84,10 @@ def calibrate(
     @tuned_jit(Work.PATHS, static_argnums=(0,))
     def evaluate(forward: bool, theta: Array) -> tuple[Array, tuple[Array, Array]]:
         def loss(theta: Array) -> tuple[Array, tuple[Array, Array]]:
-            fitted = jnp.asarray(model(rebuild(theta), key))
+            values = rebuild(theta)
+            with callers_settings():
+                found = model(values, key)
+            fitted = jnp.asarray(found)
             if fitted.shape != observed.shape:
                 raise ValueError(f"model returns shape {fitted.shape}, but observed has {observed.shape}")
             value = jnp.mean(((fitted - observed) / scale) ** 2)
@@ -87,7 +97,7 @@ def calibrate(
             return (jax.jacfwd if forward else jax.grad)(loss, has_aux=True)(theta)
 
     backtrack, forward = optimizer is None, theta.size <= _FEW
-    propose = _lbfgs(theta, size) if optimizer is None else _plain(optimizer, theta)
+    propose = _lbfgs(size) if optimizer is None else _plain(optimizer, theta)
     losses: list[float] = []
     best, short_steps, step = (np.inf, theta, observed), 0, jnp.zeros_like(theta)
     while len(losses) < iterations and short_steps < _PATIENCE:
@@ -133,7 +143,7 @@ def _flatten(params: PyTree) -> tuple[Array, Array, Callable[[Array], PyTree]]:
     return jnp.asarray(theta, theta.dtype), size, lambda theta: eqx.combine(unravel(theta), fixed)
 
 
-def _plain(optimizer: optax.GradientTransformation, theta: Array) -> Callable[[Array, Array], Array]:
+def _plain(optimizer: "optax.GradientTransformation", theta: Array) -> Callable[[Array, Array], Array]:
     """The optimiser as a function from a point and its gradient to the next step."""
     state, update = optimizer.init(theta), jax.jit(optimizer.update)
 
@@ -145,22 +155,24 @@ def _plain(optimizer: optax.GradientTransformation, theta: Array) -> Callable[[A
     return propose
 
 
-def _lbfgs(theta: Array, size: Array) -> Callable[[Array, Array], Array]:
-    """Bounded L-BFGS steps. Optax's own line search would compile the model a second time."""
-    optimizer = optax.lbfgs(linesearch=None)
-    state, update = optimizer.init(theta), jax.jit(optimizer.update)
-    length = _LARGEST_STEP / 4
+def _lbfgs(size: Array) -> Callable[[Array, Array], Array]:
+    """Bounded L-BFGS steps, in units of `size`."""
+    units, length = np.asarray(size, float), _LARGEST_STEP / 4
+    history: list[np.ndarray] = []  # The latest points, each with its gradient.
 
     def propose(theta: Array, gradient: Array) -> Array:
-        nonlocal state, length
-        gradient = gradient * size
-        step, updated = update(gradient, state, theta / size)
-        if state[0].count == 0 or not step @ gradient < 0:
-            # No curvature yet, or a negative one: forget it and go downhill, twice as far as last time.
-            _, updated = update(gradient, optimizer.init(theta), theta / size)
-            step = -gradient / (jnp.abs(gradient).max() or 1) * 2 * length
-        step = step / jnp.maximum(1, jnp.abs(step).max() / _LARGEST_STEP)
-        state, length = updated, float(jnp.abs(step).max())
-        return size * step
+        nonlocal length
+        slope = np.asarray(gradient) * units
+        history[:] = [*history[-_MEMORY:], np.stack([np.asarray(theta) / units, slope])]
+        s, y = np.diff(history, axis=0).swapaxes(0, 1)
+        if len(s) and s[-1] @ y[-1] > 0:
+            first = s[-1] @ y[-1] / (y[-1] @ y[-1])  # SciPy starts from the identity, so y is scaled by this.
+            step = -first * LbfgsInvHessProduct(s, first * y).matvec(slope)
+        else:  # No curvature yet, or a negative one: forget it and go downhill, twice as far as last time.
+            del history[:-1]
+            step = -slope / (np.abs(slope).max() or 1) * 2 * length
+        step /= max(1, np.abs(step).max() / _LARGEST_STEP)
+        length = np.abs(step).max()
+        return jnp.asarray(units * step, theta.dtype)
 
     return propose

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxbdsde.jax_tools.settings import own_settings
 from jaxbdsde.jax_tools.tracing import Traced, trace
 from jaxbdsde.methods.multilevel.noise import steps_of
 from jaxbdsde.model import checks
@@ -28,6 +29,7 @@ _PARTS = 1000  # In which progress is told.
 _ROWS = 2**14  # The most values of y0 that `of` is compiled for.
 
 
+@own_settings()
 def expectation(
     problem: Problem,
     x0: PointLike,
@@ -66,6 +68,7 @@ def expectation(
     return found
 
 
+@own_settings()
 def estimated(
     problem: Problem,
     x0: PointLike,
@@ -115,6 +118,7 @@ def estimated(
     ).settings
 
 
+@own_settings()
 def checked_statistic(problem: Any, x0: Any, key: Any, of: Any, rtol: Any, atol: Any) -> Traced:
     """`of`, traced, once all the arguments have passed the checks that need no compilation."""
     if not isinstance(problem, Problem):

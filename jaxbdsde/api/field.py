@@ -14,6 +14,8 @@ from jaxbdsde.api.process import SamplePaths, sample_paths
 from jaxbdsde.jax_tools import draws
 from jaxbdsde.jax_tools.derivatives import differentiable_up_to, live_if, refuse_derivative, stop_gradient
 from jaxbdsde.jax_tools.products import with_isolated_products
+from jaxbdsde.jax_tools.settings import own_settings
+from jaxbdsde.jax_tools.sharding import with_plain_types
 from jaxbdsde.jax_tools.tracing import as_array
 from jaxbdsde.methods.base import FittedField, Method, Task
 from jaxbdsde.methods.bridge_milstein import BridgeMilstein
@@ -63,14 +65,17 @@ class Field(eqx.Module):
     settings: Settings = eqx.field(static=True)
     _check: tuple[FittedField, Float[Array, " k"]] | None = None  # The second solve, and what both share.
 
+    @own_settings()
     def u(self, t: ScalarLike, x: PointLike) -> Float[Array, "*y"]:
         """The solution, as the mean over the runs."""
         return _values(*self._limited(t, x))[0]
 
+    @own_settings()
     def z(self, t: ScalarLike, x: PointLike) -> Float[Array, "..."]:
         """The gradient of u times sigma, with the shape of y followed by that of B."""
         return _slope(*self._limited(t, x, taken=1))
 
+    @own_settings()
     def error(self, t: ScalarLike, x: PointLike) -> Float[Array, "*y"] | None:
         """An estimate of the whole error of u, as the half-width of about a 95% interval.
 
@@ -79,6 +84,7 @@ class Field(eqx.Module):
         point = self._checked(t, x)
         return None if self._check is None else _error(*stop_gradient((self, *point)))
 
+    @own_settings()
     def exercise(self, t: ScalarLike, x: PointLike) -> Bool[Array, ""]:
         """Whether to stop here at once: the obstacle holds at this time, and going on is worth no more.
 
@@ -89,10 +95,12 @@ class Field(eqx.Module):
             raise ValueError("`Field.exercise` needs a problem with an `obstacle`")
         return _exercise(*stop_gradient((self, *self._checked(t, x))))
 
+    @own_settings()
     def stderr(self, t: ScalarLike, x: PointLike) -> Float[Array, "*y"]:
         """The standard error of u. It covers sampling alone, so on a mesh it is zero."""
         return _values(*self._limited(t, x))[1]
 
+    @own_settings()
     def paths(self, x0: PointLike, *, key: PRNGKeyArray, count: int) -> SamplePaths:
         """So many paths of X from x0, with Y and Z along them, and their exit times.
 
@@ -102,6 +110,7 @@ class Field(eqx.Module):
         field, x = refuse_derivative(_PATHS_DERIVATIVE, (self, self._checked(start, x0)[1]))
         return sample_paths(field, field._task, x, checks.random_key(key), checks.count("count", count))
 
+    @own_settings()
     def plot(self, t: float | None = None, *, ax: "Axes | None" = None, component: int = 0) -> "Axes":
         """Draw u with Matplotlib, which only this imports, and return the axes.
 
@@ -145,6 +154,7 @@ class Field(eqx.Module):
         return t, x
 
 
+@own_settings()
 def solve_field(
     problem: Problem,
     *,
@@ -186,6 +196,7 @@ def solve_field(
     return field
 
 
+@own_settings()
 def field_of(job: Job, outcome: Outcome) -> Field:
     levels, fits = jnp.cumsum(jnp.pad(job.fine_dw, ((1, 0), (0, 0))), 0), outcome.result
     check = (
@@ -193,9 +204,7 @@ def field_of(job: Job, outcome: Outcome) -> Field:
         if outcome.estimate is None
         else (fits.second, outcome.estimate.rest + jnp.asarray(outcome.sampling))
     )
-    return Field(
-        outcome.status, job.task, fits.first, levels, jax.random.key_data(job.key), job.settings, check
-    )
+    return Field(outcome.status, job.task, fits.first, levels, job.key, job.settings, check)
 
 
 def _region(problem: Problem, region: Any) -> Box | Ball:
@@ -211,6 +220,7 @@ def _region(problem: Problem, region: Any) -> Box | Ball:
     return region
 
 
+@with_plain_types
 @jax.jit
 def _covers(task: Task, t: Array, x: Point) -> Array:
     slack = 4 * jnp.finfo(t.dtype).eps
@@ -221,6 +231,7 @@ def _covers(task: Task, t: Array, x: Point) -> Array:
     )
 
 
+@with_plain_types
 @jax.jit
 @with_isolated_products
 def _values(field: Field, t: Array, x: Point) -> tuple[Array, Array]:
@@ -230,6 +241,7 @@ def _values(field: Field, t: Array, x: Point) -> tuple[Array, Array]:
     )
 
 
+@with_plain_types
 @jax.jit
 @with_isolated_products
 def _slope(field: Field, t: Array, x: Point) -> Array:
@@ -239,6 +251,7 @@ def _slope(field: Field, t: Array, x: Point) -> Array:
     return z.reshape(equation.shapes.y + equation.shapes.b)
 
 
+@with_plain_types
 @jax.jit
 @with_isolated_products
 def _error(field: Field, t: Array, x: Point) -> Array:
@@ -247,14 +260,14 @@ def _error(field: Field, t: Array, x: Point) -> Array:
     t = _solvers_time(task, t)
     equation, inside = task.equation, _is_inside(task, t, x)
     x = jnp.where(inside, x, task.region.interior_point(equation.at(t).geometry))
-    with jax.default_matmul_precision("highest"):
-        error = field_error(task, field._fits, second, field._key, len(field._levels) - 1, t, x)
+    error = field_error(task, field._fits, second, field._key, len(field._levels) - 1, t, x)
     if field._fits.sampled and len(runs) > 1:
         error = jnp.hypot(error, student(len(runs)) * standard_deviation(runs) / len(runs) ** 0.5)
     error = jnp.nan_to_num(error + shared, nan=jnp.inf, posinf=jnp.inf)
     return (jnp.where(inside & (equation.horizon > 0), error, 0) + 0 * runs[0]).reshape(equation.shapes.y)
 
 
+@with_plain_types
 @jax.jit
 @with_isolated_products
 def _exercise(field: Field, user_time: Array, x: Point) -> Array:
@@ -304,8 +317,7 @@ def _fitted(field: Field, user_time: Array, point: Point) -> Float[Array, "runs 
         fade = jnp.tanh(geometry.exits.depth(x, equation.sigma(t, x) * jnp.sqrt(h / 2)))
         return exercised(equation, t, x, u - fade * (equation.g(t, x, u, z) @ above_chord))
 
-    with jax.default_matmul_precision("highest"):
-        runs = jax.vmap(one_run)(field._fits, jnp.arange(len(jax.tree.leaves(field._fits)[0])))
+    runs = jax.vmap(one_run)(field._fits, jnp.arange(len(jax.tree.leaves(field._fits)[0])))
     if geometry.parts or equation.watched is not None:
         paid = equation.paid_outside(t, jnp.where(inside, stop_gradient(point), point))
         runs = jnp.where(inside, runs, jnp.where(geometry.reflecting.contains(point), paid, jnp.nan))

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxbdsde.errors import SolveWarning
 from jaxbdsde.jax_tools import draws
+from jaxbdsde.jax_tools.sharding import with_plain_types
 from jaxbdsde.methods.base import Task
 from jaxbdsde.methods.paths.endless import horizon_of, with_horizon
 from jaxbdsde.model import checks
@@ -52,13 +53,13 @@ class SamplePaths(eqx.Module):
 
 def sample_paths(field: Any, task: Task, x0: Point, key: Array, count: int) -> SamplePaths:
     """`field` is the `Field` of this task."""
-    found, strays = _sampled(field, task, x0, jax.random.key_data(key), count)
+    found, strays = with_plain_types(_sampled)(field, task, x0, key, count)
     if lost := checks.concrete(strays):
         warnings.warn(
             f"{lost} of {count} paths leave the field's region, where their y and z are NaN: solve on a "
             "larger `region`",
             SolveWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return found  # type: ignore[no-any-return]
 
@@ -66,14 +67,13 @@ def sample_paths(field: Any, task: Task, x0: Point, key: Array, count: int) -> S
 @functools.partial(jax.jit, static_argnums=4)
 def _sampled(field: Any, task: Task, x0: Point, key: Array, count: int) -> tuple[SamplePaths, Array]:
     endless, s = task.equation.endless, task.equation.shapes
-    with jax.default_matmul_precision("highest"):
-        equation, ts, grid, marks = _times(task, x0, field.settings.steps)
-        words = draws.path_words(
-            draws.key_for(draws.root_key(key), draws.Use.PROCESS), jnp.arange(count, dtype=np.uint32)
-        )
-        x, stopped, tau = jax.vmap(functools.partial(stopped_path, equation, x0, grid, marks))(words)
-        at_once, later = (jax.vmap(fn)(tau, x[:, -1]) for fn in (equation.paid_outside, equation.boundary))
-        paid = jnp.where(stopped[:, :1], at_once, later).reshape(-1, *s.y)
+    equation, ts, grid, marks = _times(task, x0, field.settings.steps)
+    words = draws.path_words(
+        draws.key_for(draws.root_key(key), draws.Use.PROCESS), jnp.arange(count, dtype=np.uint32)
+    )
+    x, stopped, tau = jax.vmap(functools.partial(stopped_path, equation, x0, grid, marks))(words)
+    at_once, later = (jax.vmap(fn)(tau, x[:, -1]) for fn in (equation.paid_outside, equation.boundary))
+    paid = jnp.where(stopped[:, :1], at_once, later).reshape(-1, *s.y)
 
     def at(t: Array, x: Point, stopped: Array, paid: Array) -> tuple[Array, Array]:
         y, z = field.u(t, x.reshape(s.x)), field.z(t, x.reshape(s.x))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import jax
 from jaxtyping import PRNGKeyArray
 
+from jaxbdsde.jax_tools.settings import own_settings
 from jaxbdsde.methods.base import Method
 from jaxbdsde.model.domains import Domain
 from jaxbdsde.model.problem import Problem
@@ -15,6 +16,7 @@ from jaxbdsde.runtime.job import prepare
 from jaxbdsde.typing import IncrementsLike, PointLike, ProgressCallback
 
 
+@own_settings()
 def solve(
     problem: Problem,
     x0: PointLike,

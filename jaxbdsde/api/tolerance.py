@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxbdsde.jax_tools.settings import own_settings
 from jaxbdsde.methods.base import Method
 from jaxbdsde.methods.bridge_milstein import BridgeMilstein
 from jaxbdsde.methods.mesh.refinement import Trial
@@ -34,6 +35,7 @@ _RETRIES = 2  # With more steps, of a solve that blows up. Then the problem itse
 _NEEDS_STEPS = ANY_LARGE_STEP | WarningFlag.DEGENERATE
 
 
+@own_settings()
 def solve_to_tolerance(
     problem: Problem,
     x0: PointLike,
@@ -77,6 +79,7 @@ def solve_to_tolerance(
     return solution
 
 
+@own_settings()
 def to_tolerance(
     problem: Problem,
     x0: PointLike,

@@ -1,24 +1,12 @@
 """Reading a file of bounded size, in whichever encoding an editor or a spreadsheet saved it."""
 
-import codecs
 from pathlib import Path
+
+import chardet
 
 from jaxbdsde.cli.errors import InputError
 
-# UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-_NOT_TEXT = {
-    b"PK\x03\x04": "a zip archive or a workbook (.xlsx, .ods, .npz)",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "compressed with gzip",
-    b"{\\rtf": "rich text (RTF)",
-}
+_ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -32,21 +20,13 @@ def read_bytes(path: Path, limit: int) -> bytes:
     return content
 
 
-def decode(content: bytes, name: str) -> tuple[str, bool]:
-    """The text, with `\\n` for every line end, and whether its encoding had to be guessed."""
-    for start, kind in _NOT_TEXT.items():
-        if content.startswith(start):
-            raise InputError(f"{name} is {kind}. Save it as plain text.")
-    encoding = next((encoding for mark, encoding in _MARKS.items() if content.startswith(mark)), None)
-    if encoding is None and b"\0" in content[:200]:
-        # UTF-16 without a mark: the high byte of each ASCII character is zero.
-        encoding = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
-    try:
-        text, guessed = content.decode(encoding or "utf-8"), False
-    except UnicodeDecodeError as error:
-        if encoding is not None:
-            message = f"{name} is not valid {encoding.upper()} at byte {error.start}. Save it as UTF-8 text."
-            raise InputError(message) from None
-        text, guessed = content.decode("cp1252", errors="replace"), True
+def decode(content: bytes, name: str) -> tuple[str, str]:
+    """The text, with `\\n` for every line end; and the name of its encoding."""
+    found = chardet.detect(content, include_encodings=_ENCODINGS, max_bytes=len(content) + 1)
+    if (encoding := found["encoding"]) is None:
+        raise InputError(
+            f"{name} is not text, but {found['mime_type']}. Save a workbook as CSV, and unpack an archive."
+        )
+    text = content.decode(encoding, errors="replace")
     # Ctrl-Z ends the files of some Windows tools.
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n"), guessed
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n"), encoding

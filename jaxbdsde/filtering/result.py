@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbdsde.jax_tools.products import with_isolated_products
+from jaxbdsde.jax_tools.settings import own_settings
+from jaxbdsde.jax_tools.sharding import with_plain_types
 from jaxbdsde.jax_tools.tracing import Shape, as_array
 from jaxbdsde.model import checks
 from jaxbdsde.model.geometry import Point
@@ -47,6 +49,7 @@ class Filter(eqx.Module):
     _shape: Shape = eqx.field(static=True)
     settings: Settings = eqx.field(static=True)
 
+    @own_settings()
     def density(self, t: ScalarLike, x: PointLike) -> Float[Array, ""]:
         """The conditional density at one time and one point, linear in t between the times of `ts`.
 
@@ -74,6 +77,7 @@ def _covers(ts: Array, t: Array) -> Array:
     return (t >= 0) & (t <= ts[-1] * (1 + 4 * jnp.finfo(t.dtype).eps))
 
 
+@with_plain_types
 @jax.jit
 @with_isolated_products
 def _density(result: Filter, t: Array, x: Point) -> Array:
@@ -82,7 +86,6 @@ def _density(result: Filter, t: Array, x: Point) -> Array:
 
     position = t / result.ts[1]
     n = jnp.clip(jnp.floor(position), 0, len(result.ts) - 2)
-    with jax.default_matmul_precision("highest"):
-        left, right = jax.vmap(on_grid)(jnp.stack([n, n + 1]).astype(jnp.int32))
+    left, right = jax.vmap(on_grid)(jnp.stack([n, n + 1]).astype(jnp.int32))
     valid = jnp.where(result.status.ok & _covers(result.ts, t), 1, jnp.nan).astype(t.dtype)
     return (left + jnp.minimum(position - n, 1) * (right - left)) * valid

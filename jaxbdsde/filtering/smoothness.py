@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxbdsde.filtering.zakai import FilterModel, covariance_rate, div_a
+from jaxbdsde.jax_tools.settings import own_settings
 from jaxbdsde.model.geometry import Point
 from jaxbdsde.model.jumps import unless_a_jump_moves
 
@@ -48,6 +49,7 @@ def refuse_moving_jumps(model: FilterModel) -> FilterModel:
     return model
 
 
+@own_settings()
 def _jvp(primals: tuple[FilterModel], tangents: tuple[FilterModel]) -> tuple[FilterModel, Any]:
     (model,), (change,) = primals, tangents
     return model, unless_a_jump_moves(change, model.signal, change.signal, (model.lower + model.upper) / 2)

@@ -12,6 +12,8 @@ from jaxbdsde.filtering.forward import filter_path
 from jaxbdsde.filtering.result import Filter
 from jaxbdsde.filtering.smoothness import refuse_moving_jumps
 from jaxbdsde.filtering.zakai import FilterModel
+from jaxbdsde.jax_tools.settings import own_settings
+from jaxbdsde.jax_tools.sharding import with_plain_types
 from jaxbdsde.jax_tools.tracing import Shape, as_array, trace, working_dtype
 from jaxbdsde.methods.mesh.space import points_per_cell
 from jaxbdsde.model import checks
@@ -40,6 +42,7 @@ _MOST_FUNCTIONS = 8000
 _POINTS_PER_FUNCTION = 8  # As for the solver along paths.
 
 
+@own_settings()
 def solve_filter(
     *,
     horizon: ScalarLike,
@@ -111,7 +114,12 @@ def solve_filter(
     model = FilterModel(signal, noise, as_array(lower, dtype) + zero, as_array(upper, dtype) + zero)
     mask = None if observed is None else np.reshape(observed, rows.shape)
     settings = Settings("zakai", basis.describe(), steps, points, 1)
-    result = filter_path(refuse_moving_jumps(model), rows, mask, basis, settings)
+
+    @with_plain_types
+    def filtered(model: FilterModel, rows: Any, mask: Any) -> Any:
+        return filter_path(refuse_moving_jumps(model), rows, mask, basis, settings)
+
+    result: Filter = filtered(model, rows, mask)
     raise_or_warn(result.status, throw)
     return result
 

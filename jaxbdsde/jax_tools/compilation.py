@@ -11,7 +11,9 @@ import numpy as np
 from jax.extend import core
 
 from jaxbdsde.jax_tools.machine import is_short_of_mappings, usable_cores
+from jaxbdsde.jax_tools.placement import default_device
 from jaxbdsde.jax_tools.products import with_isolated_products
+from jaxbdsde.jax_tools.settings import own_settings
 
 
 class Work(enum.Enum):
@@ -58,8 +60,9 @@ def tuned_jit(
             return jax.jit(traced, static_argnums=static_argnums, compiler_options=options_for(kind))
 
         @functools.wraps(fn)
+        @own_settings()
         def call(*arguments: Any) -> Any:
-            plain = jax.default_backend() != "cpu" or are_staged(arguments)
+            plain = default_device().platform != "cpu" or are_staged(arguments)
             return jitted(None if plain else work if isinstance(work, Work) else work(*arguments))(*arguments)
 
         return call

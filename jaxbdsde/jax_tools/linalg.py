@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxbdsde.jax_tools.lapack import in_turn
 from jaxbdsde.jax_tools.products import matmul
+from jaxbdsde.jax_tools.settings import own_settings
 
 Square = Float[Array, "n n"]
 
@@ -80,6 +81,7 @@ def _swept(matrix: Square, right: Array) -> Array:
 
 
 @definite_solve.defjvp
+@own_settings()
 def _definite_solve_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (matrix, right), (moved, change) = primals, tangents
     solution = definite_solve(matrix, right)

@@ -20,8 +20,7 @@ Stage = Callable[..., Any]  # (*static, its number, inputs, *what those before g
 
 def can_pipeline(devices: Sequence[Any] | None, inputs: Any) -> bool:
     """Whether a plain `jax.jit` would only compile for these: this host's CPUs, from the default one on."""
-    settings = "jax_default_device", "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
-    if is_transformed() or any(getattr(jax.config, name, None) for name in settings):
+    if is_transformed() or jax.default_device.value is not None:
         return False
     arrays = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
     default = jax.local_devices()[0]

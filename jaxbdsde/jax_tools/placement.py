@@ -11,6 +11,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 
+def default_device() -> Any:
+    """Where JAX runs a computation whose inputs have not been put on a device."""
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
 def placed(devices: tuple[Any, ...], column: Array, witness: Array) -> tuple[Array, Array]:
     """The same values. What reads them runs on one local device, or on all under a `vmap` over `column`.
 

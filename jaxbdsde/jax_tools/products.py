@@ -15,9 +15,9 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from jaxbdsde.jax_tools import reductions
 from jaxbdsde.jax_tools.fusion import fusion_barrier
 from jaxbdsde.jax_tools.rewriting import call_rewritten
+from jaxbdsde.jax_tools.settings import own_settings
 
 Labels = list[int]  # One for each axis of an array, as in `einsum`.
 Labelled = tuple[Array, Labels]
@@ -31,18 +31,18 @@ _MAPPED = -1  # The label of the axis of a `vmap`.
 def with_isolated_products(
     fn: Callable[..., Any], static_argnums: tuple[int, ...] = ()
 ) -> Callable[..., Any]:
-    """The same function of pytrees of arrays, with precise products and safe reductions, for `jax.jit`."""
+    """The same function of pytrees of arrays, under `own_settings` and with these products, for `jax.jit`."""
 
     def isolated(equation: Any) -> Any:
         if equation.primitive is not _DOT or equation.params["out_sharding"] is not None:
-            return reductions.own_reduction(equation)
+            return equation
         mixed = len({variable.aval.dtype for variable in (*equation.invars, *equation.outvars)}) > 1
         return equation if mixed else equation.replace(primitive=_PRODUCT)
 
     @functools.wraps(fn)
     def call(*arguments: Any) -> Any:
         def of_arrays(arrays: dict[int, Any]) -> Any:
-            with jax.default_matmul_precision("highest"):
+            with own_settings():
                 return fn(*(arrays.get(i, argument) for i, argument in enumerate(arguments)))
 
         arrays = {i: argument for i, argument in enumerate(arguments) if i not in static_argnums}
@@ -133,14 +133,6 @@ def _plain(guard: Callable[[Array], Array], a: Array, b: Array, **params: Any) -
 
 def _on_a_cpu(a: Array, b: Array, **params: Any) -> Array:
     """It multiplies small matrices ten times as fast if it need not read one through a transpose."""
-    (a_summed, b_summed), (a_batch, b_batch) = params["dimension_numbers"]
-    if 0 < a.size == b.size == math.prod(a.shape[i] for i in (*a_batch, *a_summed)):
-        # XLA would make it a sum. All the free axes have length one.
-        a_free, b_free = _free_axes(a, b, params)
-        terms = _grouped(a, a_batch, (*a_summed, *a_free)) * _grouped(b, b_batch, (*b_summed, *b_free))
-        return reductions.on_a_cpu(terms, (1,)).reshape(
-            [a.shape[i] for i in a_batch] + [1] * len(a_free + b_free)
-        )
     transposed = params["dimension_numbers"][0] in (((0,), (0,)), ((0,), (1,)), ((1,), (1,)))
     small = a.ndim == b.ndim == 2 and max(a.size, b.size) <= _SMALL
     return _plain(fusion_barrier, a, b, **params) if transposed and small else _DOT.bind(a, b, **params)

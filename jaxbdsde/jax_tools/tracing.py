@@ -24,6 +24,8 @@ from jaxbdsde.jax_tools.lapack import with_factorisations_in_turn
 from jaxbdsde.jax_tools.module import Plain
 from jaxbdsde.jax_tools.purity import state_of
 from jaxbdsde.jax_tools.rewriting import replaced
+from jaxbdsde.jax_tools.settings import callers_promotions, callers_settings, own_settings
+from jaxbdsde.jax_tools.sharding import from_the_mesh, plain_jaxpr, with_plain_types
 
 Shape = tuple[int, ...]
 
@@ -52,6 +54,7 @@ class Traced(Plain):
     parameters: list[Array | None]
     code: Code = eqx.field(static=True)
 
+    @with_plain_types
     def __call__(self, *arguments: Array) -> Array:
         return jax.core.eval_jaxpr(self.code.jaxpr, self.constants, *self.inputs(*arguments))[0]
 
@@ -79,6 +82,7 @@ class Traced(Plain):
         return Traced(self.constants, self.parameters, code)
 
 
+@own_settings()
 def trace(name: str, fn: Callable[..., Any], arguments: dict[str, Shape], params: Any, dtype: Any) -> Traced:
     """Trace `fn(*arguments, params)`. Numbers in `params` become inputs, so new values do not recompile.
 
@@ -112,7 +116,7 @@ def _is_integer(leaf: Any) -> bool:
 
 def _as_input(leaf: Any, dtype: Any, whole: bool) -> Any:
     real = type(leaf) is float or _is_integer(leaf) or jnp.issubdtype(leaf.dtype, jnp.floating)
-    return as_array(leaf, dtype) if real and not whole else leaf
+    return as_array(leaf, dtype) if real and not whole else from_the_mesh(leaf)
 
 
 def _trace(
@@ -135,14 +139,15 @@ def _trace(
     def flat(*inputs: Array) -> Array:
         given = iter(inputs[len(shapes) :])
         p = jax.tree.unflatten(structure, [next(given) if leaf is None else leaf for leaf in fixed])
-        return _as_output(name, fn(*inputs[: len(shapes)], p), dtype)
+        with callers_settings():
+            value = fn(*inputs[: len(shapes)], p)
+        return _as_output(name, value, dtype)
 
     def anew() -> _Trace:
         _without_old_casts(jax.dtypes.canonicalize_dtype(float) == np.float64)
-        with jax.default_matmul_precision("highest"):
-            closed = jax.make_jaxpr(flat)(*(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes), *leaves)
+        closed = plain_jaxpr(flat, *(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes), *leaves)
         jaxpr, reads = with_factorisations_in_turn(closed.jaxpr), _inputs_read(closed.jaxpr)
-        constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
+        constants = [from_the_mesh(c) if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
         # Newer jaxprs would keep JAX's casts of them alive: see `_without_old_casts`.
         jaxpr = jaxpr.with_consts(constants) if hasattr(jaxpr, "with_consts") else jaxpr
         code = Code(
@@ -156,7 +161,7 @@ def _trace(
     else:
         types = tuple((leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)) for leaf in leaves)
         key = state, structure, types, name, shapes, dtype, jax.dtypes.canonicalize_dtype(float)
-        known = _slot(key)
+        known = _slot((key, callers_promotions(), jax.sharding.get_abstract_mesh()))
         if not known:
             known.append(anew())
         code, constants, reads = known[0]
@@ -196,9 +201,10 @@ def working_dtype(*inputs: Any) -> np.dtype:
 def as_array(value: Any, dtype: Any) -> Any:
     """A strongly typed array. Host values stay on the host, which costs no compilation."""
     if isinstance(value, jax.core.Tracer):
-        return jnp.asarray(value, dtype)
+        # `vmap` can wrap NumPy's array, which a `custom_jvp` under `jit` then rejects. A copy is JAX's own.
+        return jnp.array(value, dtype, copy=True)
     if isinstance(value, jax.Array) and value.dtype == dtype and not value.weak_type:  # type: ignore[attr-defined]
-        return value
+        return from_the_mesh(value)
     return np.asarray(value, dtype)
 
 

@@ -74,8 +74,6 @@ class Task(Plain):
         hints = stop_gradient(EquationHints(self.equation, t, self.h))
         return DesignPoints(x, mask, self.sample, hints.equation.clock(hints.t), hints)
 
-    cloud = design_points  # Its name in the first release.
-
 
 class ErrorEstimate(Plain):
     """What one run knows of its error, from a second solve with half the steps."""

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbdsde.jax_tools.sharding import from_the_mesh
+
 
 def concrete(value: Any) -> np.ndarray | None:
     """The value as a NumPy array, or None if it is being traced."""
@@ -155,13 +157,15 @@ def function(name: str, value: Any, signature: str) -> Any:
 
 
 def random_key(key: Any) -> jax.Array:
-    """One JAX key of any kind, as a typed threefry key."""
+    """The two words of a threefry key, from one JAX key of any generator, typed or from `PRNGKey`."""
     if getattr(key, "dtype", None) == np.uint32 and np.shape(key) == (2,):
-        return jax.random.wrap_key_data(key, impl="threefry2x32")
+        return from_the_mesh(key)  # type: ignore[no-any-return]
+    if getattr(key, "dtype", None) == np.uint32 and np.shape(key) == (4,):
+        key = jax.random.wrap_key_data(key, impl="rbg")
     if not (isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim == 0):
         raise TypeError(f"`key` must be one JAX key, such as jax.random.key(0), got {key!r}")
     if str(jax.random.key_impl(key)) == "threefry2x32":
-        return key
+        return random_key(jax.random.key_data(key))
     return random_key(jax.random.bits(key, (2,), jnp.uint32))
 
 

@@ -2,7 +2,6 @@
 
 import abc
 import functools
-import importlib
 from collections.abc import Callable
 from typing import Any
 
@@ -232,11 +231,6 @@ def pick_least(scores: PerFace) -> PerFace:
         picks.append(here & first)
         taken |= here
     return picks
-
-
-def geometry_of(*arguments: Any, **keywords: Any) -> Geometry:
-    """Where the first release had `faces.geometry_of`."""
-    return importlib.import_module("jaxbdsde.model.faces").geometry_of(*arguments, **keywords)  # type: ignore[no-any-return]
 
 
 def picked(picks: PerFace, values: PerFace) -> Array:

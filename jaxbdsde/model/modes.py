@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxbdsde.jax_tools.fusion import fusion_barrier
 from jaxbdsde.jax_tools.module import Module
 from jaxbdsde.jax_tools.purity import Constant
+from jaxbdsde.jax_tools.settings import own_settings
 from jaxbdsde.jax_tools.tracing import Shape, Traced, trace, working_dtype
 from jaxbdsde.model import checks, karhunen_loeve
 from jaxbdsde.model.domains import Ball, Box, moves
@@ -50,6 +51,7 @@ class Modes(Module, Constant):
     _nodes: Float[Array, "nodes d"] | None
     _covariance: Traced | None
 
+    @own_settings()
     def __init__(self, region: Box | Ball, count: int, covariance: Covariance | None = None) -> None:
         self.count = checks.count("count", count)
         self._shape, known = _checked(region)
@@ -72,6 +74,7 @@ class Modes(Module, Constant):
                 (known, table, nodes, traced),
             )
 
+    @own_settings()
     def __call__(self, x: PointLike) -> Float[Array, " count"]:
         """The modes at one point."""
         region, point = self._region, jnp.asarray(checks.real("x", x))

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxbdsde.errors import SolveWarning
 from jaxbdsde.jax_tools.derivatives import refuse_derivative
+from jaxbdsde.jax_tools.settings import own_settings
 from jaxbdsde.model import checks
 from jaxbdsde.model.status import ANY_LARGE_ERROR, LARGE_ERROR, Status
 
@@ -88,9 +89,10 @@ class Solution(eqx.Module):
         """The mean of the exit time, capped at the horizon."""
         return self._statistic("mean_exit_time")
 
+    @own_settings()
     def _statistic(self, name: str) -> Array:
         if text := statistic_warnings(self).get(name):
-            warnings.warn(text, SolveWarning, stacklevel=3)
+            warnings.warn(text, SolveWarning, stacklevel=4)
         return self._statistics[name] / refuse_derivative(_NO_DERIVATIVE.format(name), self._witnesses[name])
 
     def __repr__(self) -> str:

@@ -183,7 +183,4 @@ def raise_or_warn(status: Status, throw: bool) -> None:
     if throw and code.any():
         raise (InputFault if code.max() > Failure.INPUT else SolveError)(status.message)
     for text in status.warnings:
-        warnings.warn(text, SolveWarning, stacklevel=3)
-
-
-Concern, announce = WarningFlag, raise_or_warn  # Their names in the first release.
+        warnings.warn(text, SolveWarning, stacklevel=4)

@@ -27,6 +27,7 @@ from jaxbdsde.jax_tools.module import Plain
 from jaxbdsde.jax_tools.paths_last import each_path
 from jaxbdsde.jax_tools.products import matmul
 from jaxbdsde.jax_tools.sample import Sample
+from jaxbdsde.jax_tools.settings import own_settings
 from jaxbdsde.regression.base import Basis, BasisContext, DesignPoints, FeatureHints, Fit, Points, Values
 
 Columns = Float[Array, "... n"]  # Here the points lie along the last axis.
@@ -265,6 +266,7 @@ def _quadratic(forms: _Forms, s: Array) -> Array:
 
 
 @_quadratic.defjvp
+@own_settings()
 def _quadratic_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     forms, s = primals
     slopes = forms.times(s)

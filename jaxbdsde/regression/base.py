@@ -82,8 +82,6 @@ class DesignPoints:
     t: Array  # On the user's clock.
     hints: FeatureHints
 
-    guide = property(lambda self: self.hints)  # Its name in the first release.
-
     def mean(self, values: Array) -> Array:
         return self.sample.mean(values, self.mask)
 
@@ -140,6 +138,3 @@ def checked_basis(basis: Basis | None) -> Basis | None:
             f"`basis` must be Splines, Polynomials, Hypercubes, Features or Neural, got {basis!r}"
         )
     return basis
-
-
-Cloud, Guide, Setting = DesignPoints, FeatureHints, BasisContext  # Their names in the first release.

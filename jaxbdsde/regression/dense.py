@@ -47,9 +47,9 @@ class DenseSpace(Space):
     few points excite.
     """
 
-    def __init__(self, features: FeatureMap, cloud: DesignPoints, natural: bool = False) -> None:
-        self.features, self.cloud = stop_gradient(features), cloud
-        sample, x, mask = cloud.sample, cloud.x, cloud.mask
+    def __init__(self, features: FeatureMap, design: DesignPoints, natural: bool = False) -> None:
+        self.features, self.design = stop_gradient(features), design
+        sample, x, mask = design.sample, design.x, design.mask
         self.count = jnp.maximum(sample.exchange(jnp.sum(mask)), 1).astype(x.dtype)
         self.rows = where_rows(mask, sample.map(self._columns, x)) if sample.rows <= _KEPT_ROWS else None
         self.center = self._sum(lambda rows, _: rows.sum(0), 0, None) / self.count
@@ -68,7 +68,7 @@ class DenseSpace(Space):
 
     def fit(self, targets: Values) -> Linear:
         """The function of least squared distance to the targets."""
-        design = self.cloud
+        design = self.design
         offset = design.mean(targets)
         centred = where_rows(design.mask, targets - offset)
         moments = self._sum(lambda rows, r: (r.T @ rows).T, self.center, centred)
@@ -80,7 +80,7 @@ class DenseSpace(Space):
     def project(self, targets: Values) -> Values:
         fit = self.fit(targets)
         if self.rows is None:
-            return self.cloud.sample.map(fit, self.cloud.x)
+            return self.design.sample.map(fit, self.design.x)
         return fit.offset + (self.rows - self.center) @ fit.weights
 
     def _columns(self, x: Points) -> Values:
@@ -92,7 +92,7 @@ class DenseSpace(Space):
         def part(x: Points, mask: Array, rows: Values | None, other: Any) -> Array:
             return fn(where_rows(mask, (self._columns(x) if rows is None else rows) - center), other)
 
-        return self.cloud.sample.sum(part, self.cloud.x, self.cloud.mask, self.rows, other)
+        return self.design.sample.sum(part, self.design.x, self.design.mask, self.rows, other)
 
 
 class DenseBasis(Basis):

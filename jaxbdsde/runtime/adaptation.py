@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxbdsde.jax_tools.compilation import are_staged
+from jaxbdsde.jax_tools.settings import own_settings
 from jaxbdsde.methods.bridge_milstein import BridgeMilstein
 from jaxbdsde.methods.mesh.refinement import Refinement, Trial, goal_of
 from jaxbdsde.methods.mesh.solver import MeshSolver
@@ -24,6 +25,7 @@ from jaxbdsde.scheme.events import may_have_events, timed
 from jaxbdsde.typing import ProgressCallback
 
 
+@own_settings()
 def outcome_of(job: Job, progress: ProgressCallback | None = None) -> Outcome:
     """Of the job as it stands."""
     equation, field = job.task.equation, job.task.region.kind != "point"
@@ -36,6 +38,7 @@ def outcome_of(job: Job, progress: ProgressCallback | None = None) -> Outcome:
     )
 
 
+@own_settings()
 def adapted(job: Job, progress: ProgressCallback | None = None) -> tuple[Job, Outcome]:
     """The job that gave the best result, and that result. Under `grad` alone the values are still known."""
     job = without_needless_breaks(job)

@@ -10,6 +10,7 @@ import jax
 from jaxbdsde.errors import DerivativeError
 from jaxbdsde.jax_tools.derivatives import is_perturbed, jvp_of_perturbed, refuse_derivative, stop_gradient
 from jaxbdsde.jax_tools.second_order import either_order
+from jaxbdsde.jax_tools.settings import own_settings
 from jaxbdsde.methods.base import Method, Task
 from jaxbdsde.methods.mesh.obstacle import is_refined
 from jaxbdsde.model.jumps import may_move_a_jump, terminal_is_read_once, unless_a_jump_moves
@@ -34,6 +35,7 @@ def differentiable(solve: Solve, inputs: Inputs) -> Any:
 
 
 @functools.partial(differentiable.defjvp, symbolic_zeros=True)
+@own_settings()
 def _jvp(solve: Solve, primals: tuple[Inputs], tangents: tuple[Any]) -> Any:
     once, twice = (functools.partial(rule, solve) for rule in (_once, _twice))
     if not _is_on_a_mesh(primals[0]):
@@ -46,6 +48,7 @@ def _once(solve: Solve, inputs: Inputs, changes: Any) -> Any:
     return jvp_of_perturbed(_with(solve, rounds_terminal=rounds), inputs, _checked(inputs, changes))
 
 
+@own_settings()
 def _twice(solve: Solve, inputs: Inputs, changes: Any) -> Any:
     fn = _with(solve, twice=True, rounds_terminal=True)
     return jvp_of_perturbed(lambda inputs: fn(_watched((), inputs)), inputs, changes)
@@ -81,6 +84,7 @@ def _watched(earlier: tuple[frozenset[str], ...], inputs: Inputs) -> Inputs:
 
 
 @functools.partial(_watched.defjvp, symbolic_zeros=True)
+@own_settings()
 def _watched_jvp(earlier: tuple[frozenset[str], ...], primals: tuple[Inputs], tangents: tuple[Any]) -> Any:
     (inputs,), (changes,) = primals, tangents
     if not is_perturbed(changes):

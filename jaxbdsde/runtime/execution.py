@@ -17,6 +17,7 @@ from jaxbdsde.jax_tools.draws import root_key, run_key
 from jaxbdsde.jax_tools.pipeline import can_pipeline, compiled_stages, pipelined
 from jaxbdsde.jax_tools.placement import gathered, placed
 from jaxbdsde.jax_tools.sample import PATH_AXIS
+from jaxbdsde.jax_tools.sharding import with_plain_types
 from jaxbdsde.methods.base import Method, Run, Task
 from jaxbdsde.runtime.differentiation import Inputs, differentiable
 from jaxbdsde.runtime.guard import guarded
@@ -41,14 +42,15 @@ def execute(job: Job, progress: ProgressCallback | None = None, finish: Finish |
     `finish` is compiled, so it must be hashable. `progress` hears only of a method that samples.
     """
     plan, runs = job.plan, job.settings.runs if job.method.samples else 1
-    inputs = (job.method, job.task, jax.random.key_data(job.key) if job.method.samples else _NO_KEY)
+    inputs = (job.method, job.task, job.key if job.method.samples else _NO_KEY)
     if are_staged(inputs):
         inputs = (job.method, dataclasses.replace(job.task, staged=True), inputs[2])
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(inputs))
     if plan.devices is not None:  # Arrays that are committed to other devices could not join in.
         inputs = jax.tree.map(lambda a: a if isinstance(a, jax.core.Tracer) else np.asarray(a), inputs)
     if traced:
-        return differentiable(functools.partial(_compiled, plan, runs, finish), (*inputs, np.int32(0)))
+        solve = functools.partial(differentiable, functools.partial(_compiled, plan, runs, finish))
+        return with_plain_types(solve)((*inputs, np.int32(0)))
     if job.method.samples:
         return _sampled(plan, runs, finish, (*inputs, np.int32(0)), progress)
     works = tuple(work for work, _ in job.method.stages(inputs[1]))
@@ -110,14 +112,13 @@ def _sampled_stage(plan: Plan, count: int, runs: int, finish: Finish | None, num
         shared = shared if method.shares_a_fit else method.share(task, root_key(key))
         return (_own_runs if is_local else _one_round)(plan, count, method, task, key, first, shared)
 
-    with jax.default_matmul_precision("highest"):
-        if number == 0:
-            return method.share(task, root_key(key)) if method.shares_a_fit else None
-        if number == 1:
-            return _on_devices(plan, one_round, PartitionSpec(_RUN_AXIS if is_local else None))(*given)
-        shared, sums = given[1], jax.tree.map(lambda a: a[:runs], given[2])
-        result = _finished(finish, task, guarded(task, lambda _: method.pool(task, shared, sums)))
-        return result, method.is_enough(task, shared, sums) if method.most_rounds(task) > 1 else None
+    if number == 0:
+        return method.share(task, root_key(key)) if method.shares_a_fit else None
+    if number == 1:
+        return _on_devices(plan, one_round, PartitionSpec(_RUN_AXIS if is_local else None))(*given)
+    shared, sums = given[1], jax.tree.map(lambda a: a[:runs], given[2])
+    result = _finished(finish, task, guarded(task, lambda _: method.pool(task, shared, sums)))
+    return result, method.is_enough(task, shared, sums) if method.most_rounds(task) > 1 else None
 
 
 _part = tuned_jit(
@@ -128,11 +129,10 @@ _part = tuned_jit(
 
 def _stage(finish: Finish | None, number: int, inputs: tuple[Method, Task], *earlier: Any) -> Any:
     task, stages = inputs[1], inputs[0].stages(inputs[1])
-    with jax.default_matmul_precision("highest"):
-        found = stages[number][1](task, *earlier)
-        if number + 1 < len(stages):
-            return found
-        return _finished(finish, task, guarded(task, lambda _: jax.tree.map(lambda a: a[None], found)))
+    found = stages[number][1](task, *earlier)
+    if number + 1 < len(stages):
+        return found
+    return _finished(finish, task, guarded(task, lambda _: jax.tree.map(lambda a: a[None], found)))
 
 
 def _finished(finish: Finish | None, task: Task, runs: Run) -> Any:
@@ -156,10 +156,9 @@ def _compiled(
 
         return guarded(task, solve)
 
-    with jax.default_matmul_precision("highest"):
-        if method.samples:
-            return _finished(finish, task, _on_devices(plan, sampled)(method, task, key, first))
-        return _finished(finish, task, _single_run(plan, method, task, key))
+    if method.samples:
+        return _finished(finish, task, _on_devices(plan, sampled)(method, task, key, first))
+    return _finished(finish, task, _single_run(plan, method, task, key))
 
 
 def _on_devices(plan: Plan, fn: Callable[..., Any], results: PartitionSpec = _WHOLE) -> Callable[..., Any]:

@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxbdsde.jax_tools.compilation import are_batched
+from jaxbdsde.jax_tools.settings import own_settings
+from jaxbdsde.jax_tools.sharding import is_under_a_mesh
 from jaxbdsde.jax_tools.tracing import Shape, as_array, trace, working_dtype
 from jaxbdsde.methods.base import Method, Task
 from jaxbdsde.methods.bridge_milstein import BridgeMilstein
@@ -42,6 +44,7 @@ class Job:
     chooses: bool  # Whether the user left the basis, and so the solver, open.
 
 
+@own_settings()
 def prepare(
     problem: Problem,
     where: PointLike | Box | Ball,
@@ -76,7 +79,9 @@ def prepare(
     def bind(name: str, fn: Any) -> Any:
         return trace(name, fn, {"t": (), "x": x_shape}, problem.params, dtype)
 
-    on_cpu = planning.local_device(devices).platform == "cpu"
+    device = planning.local_device(devices, (dw, where, key, problem))
+    devices = None if is_under_a_mesh() else devices  # Under a transformation, the caller's mesh decides.
+    on_cpu = device.platform == "cpu"
     batched = not on_cpu and are_batched((equation, center, dw, key))
     around = bounding_box(problem.domain if problem.monitoring_times is None else None, d)
     region = Region(as_array(center, dtype).reshape(d), as_array(reach, dtype).reshape(d), kind)
@@ -105,6 +110,7 @@ def prepare(
             paths=count,
             runs=settings.runs,
             devices=devices,
+            device=device,
             batch=batch,
             memory=memory,
         )

@@ -53,7 +53,7 @@ class Levels:
     """One path of W is solved in full first. That chooses the solver and its mesh, and finds faults."""
 
     def __init__(self, problem: Problem, x0: Any, key: Any, devices: Sequence[jax.Device] | None) -> None:
-        own = planning.local_device(devices)
+        own = planning.local_device(devices, (x0, key, problem))
         self.devices, (shapes, dtype) = tuple(devices or [own]), shapes_of(problem, x0)
         self._prepare = functools.partial(prepare, problem, x0, key=key, devices=devices and [own])
         self._zeros = lambda level: np.zeros((noise.steps_of(level), *(shapes.w or ())), dtype)
@@ -71,7 +71,7 @@ class Levels:
         self.status = Status(status.code, status.step, np.int32(flags))  # type: ignore[arg-type]
         self.unseen = float(np.nan_to_num(estimate.rest.max() / (estimate.size or np.inf), posinf=1))
         self.equation, self.on_mesh = self._job.task.equation, isinstance(self._job.method, MeshSolver)
-        self._key = np.asarray(jax.random.key_data(self._job.key))
+        self._key = np.asarray(self._job.key)
         self._jobs: dict[int, Job | None] = {}
 
     def job(self, level: int) -> Job | None:
@@ -197,8 +197,7 @@ def y0_of_samples(devices: tuple[Any, ...], together: int, turns: int, *inputs: 
         found = scan_first(needed, turn, None, width * jnp.arange(turns, dtype=np.uint32))[1]
         return jax.lax.all_gather(found, _AXIS, axis=1, tiled=True) if _spans_hosts(devices) else found  # type: ignore[no-any-return]
 
-    with jax.default_matmul_precision("highest"):
-        return _on_each(devices, own_part, _spans_hosts(devices))(*inputs)
+    return _on_each(devices, own_part, _spans_hosts(devices))(*inputs)
 
 
 def _one_sample(method: Method, task: Task, twin: Array, words: Any) -> Array:

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 
 from jaxbdsde.jax_tools.machine import usable_memory
+from jaxbdsde.jax_tools.placement import default_device
 from jaxbdsde.jax_tools.sample import Sample
 from jaxbdsde.methods.base import CACHED_NUMBERS, Method
 from jaxbdsde.model import checks
@@ -15,6 +16,7 @@ from jaxbdsde.model.equation import Equation
 
 _CPU_TARGET = 2**30  # A CPU's memory is shared with other programs: stay under this where possible.
 _ACCELERATOR_BLOCK = 64  # Times the block that suits a CPU's cache. It has not been tuned on an accelerator.
+_UNREPORTED = 2**34  # The memory to plan for on an accelerator that reports none. Few have less.
 _USABLE = 0.7  # Of a device's memory. The rest is a margin, since a method's footprint is an estimate.
 
 
@@ -42,14 +44,14 @@ def plan(
     paths: int,
     runs: int,
     devices: Sequence[jax.Device] | None,
+    device: Any,
     batch: int | None,
     memory: int | None,
 ) -> Plan:
-    """Fit the job to the devices, or refuse it with the size that it would need."""
+    """Fit the job to the devices, or refuse it with the size that it would need. `device` is local."""
     devices = _checked(devices)
-    device = local_device(devices)
     count, on_cpu = len(devices or [device]), device.platform == "cpu"
-    limit = _capacity(device, count) if memory is None else checks.count("memory", memory)
+    limit = (_capacity(device, count) or math.inf) if memory is None else checks.count("memory", memory)
     footprint, size = method.footprint(equation, steps), equation.horizon.dtype.itemsize
     if not method.samples:
         checks.count("batch", 1 if batch is None else batch)
@@ -63,7 +65,7 @@ def plan(
     sample = Sample(
         paths, count // run_shards, method.block(equation) * (1 if on_cpu else _ACCELERATOR_BLOCK)
     )
-    target = room(device, count) if memory is None else limit
+    target = room(device, count) if memory is None else memory
 
     def need(stored: int) -> int:
         in_blocks = 8 * min(sample.block, sample.rows) * (CACHED_NUMBERS // method.block(equation))
@@ -92,13 +94,19 @@ def plan(
 
 def room(device: Any, count: int) -> int:
     """The bytes that one of so many devices should take, unless a job needs more."""
-    capacity = _capacity(device, count)
+    capacity = _capacity(device, count) or int(_USABLE * _UNREPORTED)
     return min(capacity, _CPU_TARGET) if device.platform == "cpu" else capacity
 
 
-def local_device(devices: Sequence[jax.Device] | None) -> Any:
-    """One of those on which this process will run the job."""
-    return next(d for d in _checked(devices) or jax.local_devices() if d.process_index == jax.process_index())
+def local_device(devices: Sequence[jax.Device] | None, inputs: Any = ()) -> Any:
+    """One of those on which this process will run the job.
+
+    With no `devices`, JAX runs it where one of the inputs has been put, or else on its default device.
+    """
+    arrays = (a for a in jax.tree.leaves(inputs) if isinstance(a, jax.Array))
+    committed = (a.devices() for a in arrays if not isinstance(a, jax.core.Tracer) and a.committed)
+    chosen = _checked(devices) or sorted(next(committed, ()), key=lambda d: d.id) or [default_device()]
+    return next(d for d in chosen if d.process_index == jax.process_index())
 
 
 def _checked(devices: Any) -> tuple[Any, ...] | None:
@@ -115,16 +123,17 @@ def _checked(devices: Any) -> tuple[Any, ...] | None:
     return tuple(devices)
 
 
-def _capacity(device: Any, count: int) -> int:
-    """The bytes that a job may take on one device."""
+def _capacity(device: Any, count: int) -> int | None:
+    """The bytes that a job may take on one device. None if that is not known: then no job is refused."""
+    if device.platform == "cpu":
+        return int(_USABLE * usable_memory() / min(count, jax.local_device_count("cpu")))
     try:
         stats = device.memory_stats() or {}
     except jax.errors.JaxRuntimeError:  # A device that is only described, to compile for it.
         stats = {}
-    if "bytes_limit" in stats:
-        return int(_USABLE * stats["bytes_limit"])
-    return int(_USABLE * usable_memory() / min(count, jax.local_device_count()))
+    # The allocator `cuda_async` reports a limit of 0 if it has not allocated in advance.
+    return int(_USABLE * stats.get("bytes_limit", 0)) or None
 
 
-def _gigabytes(size: int) -> str:
+def _gigabytes(size: float) -> str:
     return f"{size / 2**30:.3g} GB"

@@ -70,8 +70,7 @@ def most_breaks(equation: Equation, count: int) -> int:
 )
 def may_have_events(equation: Equation, region: Region, steps: int) -> Bool[Array, ""]:
     """If not, `find_events` would find none, and a solve is cheaper without its breaks."""
-    with jax.default_matmul_precision("highest"):
-        bends = _Signals(equation, region, region.interior_point(equation.geometry)).bends
+    bends = _Signals(equation, region, region.interior_point(equation.geometry)).bends
     return (jnp.abs(jnp.diff(bends)).max() > _LEAST_JUMP / 2) | _has_pulse(bends, steps)
 
 

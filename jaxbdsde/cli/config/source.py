@@ -39,8 +39,8 @@ class Source:
         except OSError as error:
             raise InputError(f"cannot read {shorten(name, 200)}: {error.strerror}.") from None
         if exists and not is_folder:
-            text, guessed = decode(read_bytes(path, limits.CONFIG_BYTES), name)
-            if guessed:
+            text, encoding = decode(read_bytes(path, limits.CONFIG_BYTES), name)
+            if encoding == "Windows-1252":
                 warnings.warn(f"{name} is not UTF-8, and was read as Windows-1252.", InputWarning, 2)
             return cls(name, text, path.parent)
         if name in shipped.names():

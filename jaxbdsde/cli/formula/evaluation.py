@@ -92,7 +92,10 @@ def _apply(compute: Callable[..., Any], args: list[Any], options: dict[str, Any]
     if not all(isinstance(arg, float | np.ndarray) for arg in args):
         import jax.numpy as jnp
 
-        return compute(jnp, *args, **options)
+        from jaxbdsde.jax_tools.settings import own_settings
+
+        with own_settings():  # Formulas broadcast and promote as NumPy does.
+            return compute(jnp, *args, **options)
     with np.errstate(all="raise", under="ignore"):
         result = compute(np, *args, **options)
     if np.size(result) == 0:

@@ -19,7 +19,11 @@ _HEADER_ROWS = 200  # how far down the header may be
 _TIME = ("t", "time", "times")
 _INDEX = re.compile(r"|index|idx|id|i|k|n|no|row|step|unnamed:[0-9]+")
 _NUMBER = re.compile(r"[-+]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]{1,3})?")
-_DATA_ROW = re.compile(r"""[\s"',;|]*+[-+\u2212]?[.,]?[0-9][-+\u22120-9eE.\s"',;|]*+""")
+# Fortran writes D for double precision, and drops the letter from an exponent of three digits.
+_FORTRAN_EXPONENT = re.compile(r"(?<=[0-9.])[dDqQ](?=[-+]?[0-9])|(?<=[0-9])(?=[-+][0-9]{3}$)")
+_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}\.[0-9]{3}")  # Its mark may be a separator of thousands.
+_ROW_NAME = re.compile(r"""\s*("[^"]*"|[0-9]+)([\t;,| ])(.*)""")
+_DATA_ROW = re.compile(r"""[\s"',;|]*+[-+\u2212]?[.,]?[0-9][-+\u22120-9eEdDqQ.\s"',;|]*+""")
 _COMMENT = re.compile(r"\s*#(\s|$)")  # but not #N/A, which is a cell that a spreadsheet could not compute
 _GAP = re.compile(r"|nan|na|n/a|#n/a|<na>|null|none|missing", re.IGNORECASE)
 
@@ -65,7 +69,7 @@ def read_columns(text: str, name: str, of: Quantity = NOISE) -> NoiseColumns:
             f"{name} has more than {limits.NOISE_ROWS:,} rows. Save a longer path as .npy increments."
         )
     lines = text.split("\n")
-    header = _find_header(lines, name, of)
+    header, lines = _without_row_names(_find_header(lines, name, of), lines)
     time, noises, levels = _choose_columns(header, name, of)
     rows, cells = [], []
     for row, entries in _rows(lines, header, name, of.may_have_gaps and not time):
@@ -82,6 +86,7 @@ def read_columns(text: str, name: str, of: Quantity = NOISE) -> NoiseColumns:
         raise InputError(f"{name}, row {header.row}: there are no rows of numbers under this header.")
     titles = [header.names[column] for column in time + noises]
     table = _numbers(cells, rows, titles, name, len(time) if of.may_have_gaps else len(titles))
+    _refuse_thousands(cells, table, rows, titles, name, header.delimiter)
     if not time:
         return NoiseColumns(table, levels, None, 0.0, header.row, rows)
     place = min(int(Decimal(_plain(entries[0])).as_tuple().exponent) for entries in cells)
@@ -137,6 +142,34 @@ def _find_header(lines: list[str], name: str, of: Quantity) -> _Header:
     else:
         problem = f"the header {shorten(line)!r} names no column of {of.noun}. It should be"
     raise InputError(f"{name}, row {row}: {problem}: {of.expected}.")
+
+
+def _without_row_names(header: _Header, lines: list[str]) -> tuple[_Header, list[str]]:
+    """R's `write.table` starts each row with its name, in quotes or as a count, and gives that no title."""
+    rows = {}
+    for index, line in enumerate(lines[header.row :], header.row):
+        if line.strip():
+            if not (match := _ROW_NAME.fullmatch(line)):
+                return header, lines
+            rows[index] = match
+    if not rows:
+        return header, lines
+    names, marks = [match[1] for match in rows.values()], {match[2] for match in rows.values()}
+    delimiter = header.delimiter if len(header.names) > 1 else min(marks)
+    is_quoted = all(name.startswith('"') for name in names) and len(set(names)) == len(names)
+    # Between commas, a count could be the whole part of a number with a decimal comma.
+    counts = delimiter != "," and any(
+        names == [str(first + i) for i in range(len(names))] for first in (0, 1)
+    )
+    try:
+        is_extra = all(len(_split(match[3], delimiter)) == len(header.names) for match in rows.values())
+    except csv.Error:
+        is_extra = False
+    is_filled = any(match[3].rstrip(" \r")[-1:] not in ("", delimiter) for match in rows.values())
+    if not ((is_quoted or counts) and is_extra and is_filled and marks == {delimiter}):
+        return header, lines
+    cut = [rows[index][3] if index in rows else line for index, line in enumerate(lines)]
+    return header._replace(delimiter=delimiter), cut
 
 
 def _choose_columns(header: _Header, name: str, of: Quantity) -> tuple[list[int], list[int], bool]:
@@ -202,7 +235,7 @@ def _without_padding(lines: list[tuple[int, str]], name: str) -> list[tuple[int,
 
 
 def _plain(cell: str) -> str:
-    return cell.replace(",", ".").replace("\u2212", "-").replace("\u2013", "-")
+    return _FORTRAN_EXPONENT.sub("e", cell.replace(",", ".").replace("\u2212", "-").replace("\u2013", "-"))
 
 
 def _numbers(cells: list[list[str]], rows: list[int], titles: list[str], name: str, whole: int) -> np.ndarray:
@@ -227,3 +260,32 @@ def _numbers(cells: list[list[str]], rows: list[int], titles: list[str], name: s
                 f"{marks['.']}. Use one decimal mark, and no separator for thousands."
             )
     return np.array(values).reshape(len(rows), len(titles))
+
+
+def _refuse_thousands(
+    cells: list[list[str]], table: np.ndarray, rows: list[int], titles: list[str], name: str, delimiter: str
+) -> None:
+    """1,250 and 1.250 can each be 1250, unless some cell such as 0.5 shows that the mark is a decimal one.
+
+    Then they are in doubt if that mark is not the usual one for this delimiter, or if the whole numbers in
+    their column are nearer to 1250 than to 1.25 in ratio.
+    """
+    marked = []
+    for i, entries in enumerate(cells):
+        for j, cell in enumerate(entries):
+            if "." in (plain := _plain(cell)):
+                if not _GROUPED.fullmatch(plain):
+                    return
+                marked.append((i, j))
+    whole = np.abs(table)
+    for place in marked:
+        whole[place] = 0
+    sizes = [np.median(column[column > 0]) if (column > 0).any() else 0 for column in whole.T]
+    for i, j in marked:
+        is_unusual = ("," in cells[i][j]) != (delimiter == ";")
+        if is_unusual or (delimiter != "," and sizes[j] > 1000**0.5 * abs(table[i, j])):
+            small, large = table[i, j], round(1000 * table[i, j])
+            raise InputError(
+                f"{name}, row {rows[i]}, column {titles[j]}: {cells[i][j]!r} could be {large} or {small:g}. "
+                "Save the numbers with no separator for thousands, or with a fourth decimal."
+            )

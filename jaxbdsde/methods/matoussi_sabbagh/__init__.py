@@ -3,7 +3,3 @@
 A. Matoussi and W. Sabbagh, "Numerical Computation for Backward Doubly SDEs with random terminal time": the
 scheme of section 3.2, by the algorithm of section 5.1. `solver` joins the `forward` and `backward` passes.
 """
-
-from jaxbdsde.methods.matoussi_sabbagh.solver import MatoussiSabbagh
-
-__all__ = ["MatoussiSabbagh"]
