@@ -145,7 +145,7 @@ def _linear_steps(space: SplineSpace, adjoint: Equation, count: int) -> LinearSt
     d, fixed = adjoint.shapes.d, not varies_in_time(adjoint)
     dense = d == 1 or (d == 2 and fixed and space.size <= _DENSE)
     doublings = (5 if fixed else 1) if d == 1 else 3 if dense else 0
-    grid = TimeGrid.uniform(adjoint.horizon, jnp.zeros((count, 0)))
+    grid = TimeGrid.uniform(adjoint.horizon, jnp.zeros((count, 0), adjoint.horizon.dtype))
     in_each_half = max(doublings, least_doublings(d, count), 1) - 1
     return LinearSteps(space, adjoint, grid, in_each_half, dense, None, samples_per_step(count))
 

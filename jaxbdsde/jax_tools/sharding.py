@@ -15,7 +15,17 @@ import jax
 import numpy as np
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import AbstractMesh, ManualAxisType, PartitionSpec, get_abstract_mesh, use_abstract_mesh
+from jax.sharding import (
+    AbstractMesh,
+    AxisType,
+    ManualAxisType,
+    PartitionSpec,
+    get_abstract_mesh,
+    use_abstract_mesh,
+)
+
+from jaxbdsde.jax_tools.fingerprint import equations
+from jaxbdsde.jax_tools.programs import Assignment, flattened
 
 
 def with_plain_types(fn: Callable[..., Any]) -> Callable[..., Any]:
@@ -29,15 +39,19 @@ def with_plain_types(fn: Callable[..., Any]) -> Callable[..., Any]:
         axes = frozenset().union(*map(_varying, jax.tree.leaves(arrays)))
 
         def plain(value: Any) -> Any:
-            if any(jax.typeof(value).sharding.spec):  # A solve needs all of it. A `vmap` may still be spread.
-                value = jax.sharding.reshard(value, PartitionSpec())
             if not axes:
                 return value
             # What the shards share is first declared to vary, so that its derivative is summed over them.
             spread = jax.lax.pcast(value, tuple(axes - _varying(value)), to="varying")
             return _RETYPE.bind(spread, axes=frozenset())
 
-        results = fn(*eqx.combine(jax.tree.map(plain, arrays), rest))
+        def of_arrays(arrays: Any) -> Any:
+            return fn(*eqx.combine(arrays, rest))
+
+        if explicit := get_abstract_mesh().explicit_axes:  # There JAX's `vmap` refuses many operations.
+            arrays = jax.sharding.reshard(arrays, PartitionSpec())
+            of_arrays = jax.sharding.auto_axes(of_arrays, axes=explicit, out_sharding=PartitionSpec())
+        results = of_arrays(jax.tree.map(plain, arrays))
         return jax.tree.map(lambda a: _RETYPE.bind(a, axes=axes), results) if axes else results
 
     return call
@@ -47,23 +61,52 @@ def is_under_a_mesh() -> bool:
     return not get_abstract_mesh().empty
 
 
-def plain_jaxpr(fn: Callable[..., Any], *arguments: Any) -> Any:
-    """`jax.make_jaxpr`, as if no argument and nothing that `fn` closes over differed between shards."""
+def plain_jaxpr(fn: Callable[..., Any], *arguments: Any) -> tuple[Any, list[Any]]:
+    """A jaxpr of `fn` that can be run within `with_plain_types`, and the values of its constants."""
     mesh = get_abstract_mesh()
     if mesh.empty:
-        return jax.make_jaxpr(fn)(*arguments)
-    found = []
+        closed = jax.make_jaxpr(fn)(*arguments)
+        return closed.jaxpr, closed.consts
+    kinds = tuple(AxisType.Auto if kind is AxisType.Explicit else kind for kind in mesh.axis_types)
+    automatic = mesh.update(axis_types=kinds)
+    try:
+        closed = _traced_under(automatic, fn, arguments)
+        return closed.jaxpr, closed.consts
+    except ValueError:  # It may close over an array with explicit axes, which can be read only under those.
+        closed = _traced_under(mesh, fn, arguments)
+    program, found = flattened(closed.jaxpr), []
 
-    def like(a: Any) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=getattr(a, "weak_type", False))
+    def of_constants(*constants: Any) -> None:
+        again = _traced_under(automatic, lambda *a: program.run([*constants, *a], _unsharded), arguments)
+        given = dict(zip(map(id, constants), closed.consts, strict=True))
+        found.extend([again.jaxpr, [given.get(id(value), value) for value in again.consts]])
+
+    _traced_under(automatic, of_constants, closed.consts)
+    return found[0], found[1]
+
+
+def _unsharded(operation: Assignment, *values: Any) -> list[Any]:
+    equation = operation.equation
+    if len(list(equations([equation]))) > 1:
+        raise ValueError(
+            f"under a mesh with explicit axes, a function that uses `{operation.name}` cannot close over an "
+            "array of that mesh: pass the array in `params`"
+        )
+    params = {k: None if isinstance(v, jax.NamedSharding) else v for k, v in equation.params.items()}
+    return operation._replace(equation=equation.replace(params=params))(*values)
+
+
+def _traced_under(mesh: AbstractMesh, fn: Callable[..., Any], arguments: Any) -> Any:
+    """As if no argument, and nothing that `fn` closes over, differed between shards."""
+    shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=jax.typeof(a).weak_type) for a in arguments]
+    found = []
 
     def trace() -> None:
         with use_abstract_mesh(mesh):
-            found.append(jax.make_jaxpr(fn)(*map(like, arguments)))
+            found.append(jax.make_jaxpr(fn)(*shapes))
 
     # JAX stops tracking what varies only within a `shard_map` that says so. This one is never run.
-    spare = AbstractMesh((mesh.size,), ("spare",))
-    with use_abstract_mesh(spare):
+    with use_abstract_mesh(AbstractMesh((mesh.size,), ("spare",))):
         jax.eval_shape(jax.shard_map(trace, in_specs=(), out_specs=None, check_vma=False))
     return found[0]
 

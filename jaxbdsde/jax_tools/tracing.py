@@ -145,9 +145,9 @@ def _trace(
 
     def anew() -> _Trace:
         _without_old_casts(jax.dtypes.canonicalize_dtype(float) == np.float64)
-        closed = plain_jaxpr(flat, *(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes), *leaves)
-        jaxpr, reads = with_factorisations_in_turn(closed.jaxpr), _inputs_read(closed.jaxpr)
-        constants = [from_the_mesh(c) if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
+        jaxpr, read = plain_jaxpr(flat, *(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes), *leaves)
+        jaxpr, reads = with_factorisations_in_turn(jaxpr), _inputs_read(jaxpr)
+        constants = [from_the_mesh(c) if isinstance(c, jax.Array) else np.array(c) for c in read]
         # Newer jaxprs would keep JAX's casts of them alive: see `_without_old_casts`.
         jaxpr = jaxpr.with_consts(constants) if hasattr(jaxpr, "with_consts") else jaxpr
         code = Code(

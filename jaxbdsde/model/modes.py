@@ -77,7 +77,8 @@ class Modes(Module, Constant):
     @own_settings()
     def __call__(self, x: PointLike) -> Float[Array, " count"]:
         """The modes at one point."""
-        region, point = self._region, jnp.asarray(checks.real("x", x))
+        point = jnp.asarray(x := checks.real("x", x), working_dtype(x))
+        region, table = jax.tree.map(lambda a: a.astype(point.dtype), (self._region, self._table))
         if point.shape != self._shape and not (point.size == len(region.center) == 1):
             raise ValueError(
                 f"these modes take one point of shape {self._shape}, as their region has it, got shape "
@@ -89,16 +90,16 @@ class Modes(Module, Constant):
             unit *= jax.lax.rsqrt(jnp.maximum(unit @ unit, 1))
         else:
             unit = jnp.where(jnp.abs(unit) <= 1, unit, jnp.sign(unit))
-        if self._table is None:
+        if table is None:
             waves = (np.pi / 2 * np.arange(1, self.count + 1)).astype(unit.dtype)
             return jnp.sin(waves * fusion_barrier(unit[0] + 1)) * fusion_barrier(
                 jax.lax.rsqrt(region.reach[0])
             )
         if self._nodes is None or self._covariance is None:
-            return _interpolated(self._table, (unit[0] + 1) / 2)
+            return _interpolated(table, (unit[0] + 1) / 2)
         inside = (region.center + region.reach * unit).astype(self._nodes.dtype)
         near = jax.vmap(self._covariance, (None, 0))(inside, self._nodes)
-        return jnp.matmul(near, self._table, precision="highest")
+        return near.astype(table.dtype) @ table
 
     def __repr__(self) -> str:
         kind = "of white noise" if self._table is None else f"that keep {self.captured:.6g} of the variance"

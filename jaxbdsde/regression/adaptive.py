@@ -103,7 +103,8 @@ class Adaptive(Basis):
         (raw, layers), pull_back = jax.vjp(functools.partial(each_path, indices), x)
         centre, scale = _standardisation(sample, raw)
         # Far from the boundary a layer hardly varies, but a rare path may yet get there.
-        scale = jnp.minimum(scale, np.where(np.arange(len(raw))[::-1] < len(layers), _LAYER_SCALE, np.inf))
+        is_layer = np.arange(len(raw))[::-1] < len(layers)
+        scale = jnp.minimum(scale, np.where(is_layer, _LAYER_SCALE, np.inf).astype(scale.dtype))
         fit = dataclasses.replace(before, indices=indices, centre=centre, scale=scale)
         fit = dataclasses.replace(
             fit, weights=_least_squares(sample, each_path(fit.features, raw), layers, targets.T)

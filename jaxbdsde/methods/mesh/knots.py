@@ -144,7 +144,7 @@ def mesh_boxes(
     calm = jnp.minimum(spreads[:, 0], spreads[:, -1]) - _DEGENERATE * spreads[:, len(LEVELS)]
     hit_undefined &= least(calm) >= 0
     spreads = jnp.maximum(spreads, core / _CORE_SPREADS)
-    spreads = jnp.maximum(spreads, jnp.diff(marks) / np.where(np.diff(levels), LEVELS[1], np.inf))
+    spreads = jnp.maximum(spreads, jnp.diff(marks) / jnp.where(np.diff(levels), float(LEVELS[1]), np.inf))
     if equation.transports:  # W may carry all of X far out, so the cells there must be nearly as fine.
         spreads *= _importance(levels) ** 0.75
     details = sharp_places(equation, region, x0, twice)
