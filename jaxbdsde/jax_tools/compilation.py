@@ -30,8 +30,6 @@ _ALWAYS = {"xla_llvm_disable_expensive_passes": True, "xla_cpu_prefer_vector_wid
 # Parts are compiled side by side. Each one beyond the cores only adds its overhead.
 _PARTS = {"xla_cpu_parallel_codegen_split_count": min(usable_cores(), 8)}
 _LIGHT = _ALWAYS | _PARTS | {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-# `reductions` says why.
-_PRODUCTS_ONLY = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 _OPTIONS: dict[Work, dict[str, Any]] = {
     Work.LONG_LOOPS: _ALWAYS,
     Work.SHORT_LOOPS: _ALWAYS | {"xla_cpu_use_fusion_emitters": False},
@@ -124,5 +122,5 @@ def options_for(kind: Work) -> dict[str, Any]:
             return False
         return True
 
-    options = _OPTIONS[kind] | _PRODUCTS_ONLY
+    options = _OPTIONS[kind]
     return options if accepted(options) else {k: v for k, v in options.items() if accepted({k: v})}

@@ -61,9 +61,10 @@ _UNMERGED = core.Primitive("unmerged")
 
 
 def unmerged(values: Array) -> Array:
-    """The same values, for a product of their own. A CPU needs nothing.
+    """The same values, which on a GPU are stored. A CPU needs nothing.
 
     For a GPU, XLA merges products that share a factor, and then takes three kernels to join and part them.
+    It also computes the terms of a scatter again for each column.
     """
     return _UNMERGED.bind(values)  # type: ignore[no-any-return]
 

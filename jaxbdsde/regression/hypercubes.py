@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxbdsde.jax_tools.fusion import fusion_barrier, small_integer_barrier
+from jaxbdsde.jax_tools.fusion import fusion_barrier, small_integer_barrier, unmerged
 from jaxbdsde.jax_tools.sample import where_rows
 from jaxbdsde.model import checks
 from jaxbdsde.regression.base import Basis, BasisContext, DesignPoints, Space, Values
@@ -99,7 +99,7 @@ class CellGrid(Basis):
             position = ((x[:, axis] - lower[axis]) / edge[axis]).astype(jnp.int32)
             cell = cell * count + jnp.clip(position, 0, count - 1)
         cell, count = jnp.where(design.mask, cell, math.prod(self.counts)), math.prod(self.counts) + 1
-        return Cells(small_integer_barrier(cell) if count < 2**23 else cell, count, design)
+        return Cells(unmerged(small_integer_barrier(cell) if count < 2**23 else cell), count, design)
 
 
 class Cells(Space):
@@ -109,9 +109,11 @@ class Cells(Space):
         self.cell, self.count, self.sample = cell, count, design.sample
         self.members = jnp.maximum(self._sums(jnp.ones_like(design.x[:, :1])), 1)
 
-    def means(self, targets: Values) -> Float[Array, "cells q"]:
-        """The mean of the targets in each cell; zero in an empty one."""
-        return self._sums(targets) / self.members
+    def sums_and_counts(self, *targets: Values) -> list[Float[Array, "cells q"]]:
+        """The sum of each of the targets over each cell, and last the number of its points, in one pass."""
+        ones = jnp.ones_like(targets[0][:, :1])
+        ends = np.cumsum([a.shape[1] for a in targets])
+        return jnp.split(self._sums(jnp.concatenate([*targets, ones], 1)), ends, 1)
 
     def at_points(self, *means: Float[Array, "cells q"]) -> list[Values]:
         """For each of these, the value of each point's cell; zero at a point that does not count."""
@@ -120,7 +122,7 @@ class Cells(Space):
         return look_up(self.cell, jnp.split(fusion_barrier(table), ends, 1))  # type: ignore[no-any-return]
 
     def project(self, targets: Values) -> Values:
-        return self.at_points(self.means(targets))[0]
+        return self.at_points(self._sums(targets) / self.members)[0]
 
     def _sums(self, values: Values) -> Array:
         return self.sample.exchange(sum_by_cell(self.cell, values, self.count))

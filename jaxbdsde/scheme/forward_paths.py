@@ -18,10 +18,13 @@ class ForwardPaths:
     again from their keys when the backward pass gets there.
     """
 
-    def __init__(self, advance: ForwardStep, state: Any, steps: int, stride: int | None) -> None:
+    def __init__(
+        self, advance: ForwardStep, state: Any, steps: int, stride: int | None, unroll: int = 1
+    ) -> None:
         self.advance, self.steps, self.stride = advance, steps, stride
         if stride is None:
-            self.final, self.stored = jax.lax.scan(advance, state, jnp.arange(steps, dtype=jnp.int32))
+            numbers = jnp.arange(steps, dtype=jnp.int32)
+            self.final, self.stored = jax.lax.scan(advance, state, numbers, unroll=unroll)
         else:
             self.segments = jnp.arange(-(-steps // stride) * stride, dtype=jnp.int32).reshape(-1, stride)
             self.final, self.stored = jax.lax.scan(

@@ -6,7 +6,7 @@
 The shift makes up for the exits between two times of the grid. The paper takes it from Gobet and Menozzi.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxbdsde.jax_tools import draws
 from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.jax_tools.fusion import total
+from jaxbdsde.jax_tools.packing import packed
 from jaxbdsde.jax_tools.sample import where_rows
 from jaxbdsde.methods.base import Task
 from jaxbdsde.model.equation import Value
@@ -24,6 +25,7 @@ from jaxbdsde.scheme.euler import euler_terms
 from jaxbdsde.scheme.forward_paths import ForwardPaths
 
 C0 = 0.5826  # -zeta(1/2) / sqrt(2 pi)
+UNROLLED = 4  # Turns of a short loop that an accelerator takes at once, with their state in registers.
 
 
 class StoppedPaths(NamedTuple):
@@ -43,15 +45,17 @@ def simulate(task: Task, key: Array, shift: bool) -> ForwardPaths:
             inside &= geometry.clears(safe, equation.sigma(t, safe) * jnp.sqrt(h), C0)
         return inside
 
-    def advance(paths: StoppedPaths, n: Array) -> tuple[StoppedPaths, tuple[Points, Array]]:
+    def advance(paths: StoppedPaths, n: Array) -> tuple[StoppedPaths, Any]:
         xi = _normals(task, key, n, index)
         end = jax.vmap(_step, (None, None, 0, 0))(task, n, paths.x, xi)
         inside = jax.vmap(stays, (None, 0, 0))((n + 1).astype(h.dtype) * h, paths.x, end)
         exit_step = jnp.where((paths.exit_step > steps) & ~inside, n + 1, paths.exit_step)
-        return StoppedPaths(where_rows(exit_step > steps, end, paths.x), exit_step), (paths.x, xi)
+        record = (paths.x, xi) if task.on_cpu else packed((paths.x, xi), h.dtype)
+        return StoppedPaths(where_rows(exit_step > steps, end, paths.x), exit_step), record
 
     x = task.region.scatter(geometry, key, index)
-    return ForwardPaths(advance, StoppedPaths(x, jnp.full(len(x), steps + 1, jnp.int32)), steps, task.stride)
+    start = StoppedPaths(x, jnp.full(len(x), steps + 1, jnp.int32))
+    return ForwardPaths(advance, start, steps, task.stride, 1 if task.on_cpu else UNROLLED)
 
 
 def stopped_points(task: Task, key: Array, paths: StoppedPaths) -> Points:

@@ -9,16 +9,17 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxbdsde.jax_tools.derivatives import refuse_derivative, stop_gradient
-from jaxbdsde.jax_tools.fusion import total
+from jaxbdsde.jax_tools.fusion import total, unmerged
+from jaxbdsde.jax_tools.packing import unpacked
 from jaxbdsde.jax_tools.sample import where_rows
 from jaxbdsde.methods import diagnostics
 from jaxbdsde.methods.base import CACHED_NUMBERS, Footprint, Method, Run, Task
-from jaxbdsde.methods.matoussi_sabbagh.backward import Triple, backward_step
+from jaxbdsde.methods.matoussi_sabbagh.backward import Triple, backward_step, target
 from jaxbdsde.methods.matoussi_sabbagh.forward import StoppedPaths, final_values, simulate, stopped_points
 from jaxbdsde.model import checks
 from jaxbdsde.model.equation import Equation
 from jaxbdsde.model.status import Failure, WarningFlag, failed_at, flag, merge
-from jaxbdsde.regression.base import Basis, BasisContext, Points, checked_basis
+from jaxbdsde.regression.base import Basis, BasisContext, Values, checked_basis
 from jaxbdsde.regression.hypercubes import Hypercubes
 from jaxbdsde.regression.polynomials import Polynomials
 from jaxbdsde.scheme.time_grid import TimeGrid
@@ -105,21 +106,29 @@ def _macro_run(method: MatoussiSabbagh, task: Task, key: Array) -> Run:
     def mean(values: Array) -> Array:
         return sample.exchange(where_rows(real, values).sum(0)) / jnp.asarray(count, h.dtype)
 
-    def step(later: Triple, n: Array, record: tuple[Points, Array]) -> tuple[Triple, Any]:
+    def step(r: Values, n: Array, record: Any) -> tuple[Values, Any]:
+        """The loop carries R alone, since each array of the paths' size costs a pass over the memory."""
         alive = (n < paths.exit_step) & real
-        now = backward_step(task, method._basis, method.picard, n, *record, alive, later)
-        return now, (mean(now.y), tuple(sample.head(a, diagnostics.PROBES) for a in (*now, alive)))
+        found = backward_step(task, method._basis, method.picard, n, *unpacked(record), alive, r)
+        # At time 0 no step is left. There g is read at the next time, at which it is sure to be defined.
+        r = target(task, jnp.maximum(n, 1), found.theta, (n <= paths.exit_step) & real)
+        probes = jax.tree.map(unmerged, task.packed(found.probes))  # A GPU then writes them in one kernel.
+        return r, task.packed((found.total_y, probes))
 
-    y = final_values(task, paths, x_tau)
+    y = where_rows(real, final_values(task, paths, x_tau))
     last = Triple(paths.x, y, jnp.zeros((*y.shape, task.equation.shapes.m), y.dtype))
-    _, (mean_y, probes) = forward_paths.unwind(step, last)
-    mean_y = jnp.concatenate([mean_y, mean(y)[None]])
-    y0, z0 = probes[1][0, 0], probes[2][0, 0]  # At time 0 all the paths are at x0.
+    r = target(task, jnp.int32(steps), last, (steps <= paths.exit_step) & real)
+    total_y, probes = unpacked(forward_paths.unwind(step, r)[1])
+    probes = unpacked(probes)
+    mean_y = jnp.concatenate([total_y / jnp.asarray(count, h.dtype), mean(y)[None]])
+    ends = sample.head(jnp.where(real, paths.exit_step, 0), diagnostics.PROBES)
+    probes_alive = jnp.arange(steps, dtype=ends.dtype)[:, None] < ends
+    y0, z0 = probes.y[0, 0], probes.z[0, 0]  # At time 0 all the paths are at x0.
 
     # A cell needs one path, and a least-squares fit about ten for each function.
     few = count < method._basis.size(task.equation.shapes.d) * (10 if method._basis.smooth else 1)
     flags = diagnostics.broken_assumptions(
-        task, TimeGrid.uniform(task.equation.horizon, task.dw), 1, *probes
+        task, TimeGrid.uniform(task.equation.horizon, task.dw), 1, *probes, probes_alive
     ) | flag(WarningFlag.FEW_PATHS, few)
     lost = -sample.max(-paths.exit_step.astype(h.dtype), real & ~jnp.isfinite(total(x_tau)))
     status = merge(
