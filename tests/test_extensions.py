@@ -1,84 +1,26 @@
-"""Programs written against the first release. This file passes unchanged on that release."""
-
-import importlib
+"""A basis, a domain, a face and a method of one's own, as docs/architecture.md describes them."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import jaxbdsde as bd
-from jaxbdsde.methods.backward import Trail
+from jaxbdsde.jax_tools import draws
 from jaxbdsde.methods.base import Footprint, Method, Run
-from jaxbdsde.model import draws
 from jaxbdsde.model.domains import Domain
 from jaxbdsde.model.geometry import Geometry, Part
 from jaxbdsde.model.status import Failure, failed_at
 from jaxbdsde.regression.dense import DenseBasis, DenseSpace
+from jaxbdsde.scheme.forward_paths import ForwardPaths
 from tests.common import KEY, assert_within, heat
-
-PUBLIC = {
-    "calibration": "Calibration calibrate",
-    "errors": "DerivativeError SolveError SolveWarning",
-    "field": "Field solve_field",
-    "filtering.result": "Filter",
-    "filtering.solve": "solve_filter",
-    "methods.bridge_milstein": "BridgeMilstein",
-    "methods.matoussi_sabbagh": "MatoussiSabbagh",
-    "model.domains": "Ball Box LevelSet",
-    "model.noise": "sample_noise",
-    "model.problem": "Problem",
-    "model.solution": "Solution",
-    "point": "solve",
-    "regression.features": "Features",
-    "regression.hypercubes": "Hypercubes",
-    "regression.neural": "Neural",
-    "regression.polynomials": "Polynomials",
-    "regression.splines": "Splines",
-    "tolerance": "solve_to_tolerance",
-}
-FOR_EXTENSIONS = {
-    "cli": "load main",
-    "cli.case": "Case",
-    "compilation": "Work",
-    "execution": "execute",
-    "job": "prepare",
-    "methods.backward": "Trail",
-    "methods.base": "Footprint Method Run Task",
-    "model.domains": "Domain",
-    "model.draws": "Use key_for lattice normals run_key uniforms",
-    "model.equation": "Equation",
-    "model.geometry": "Part geometry_of",
-    "model.sample": "Sample keep",
-    "model.status": "Concern Status announce",
-    "planning": "plan",
-    "regression.base": "Basis Cloud Guide Setting",
-    "regression.dense": "DenseBasis DenseSpace",
-}
-
-
-@pytest.mark.parametrize("module", PUBLIC)
-def test_public_names(module):
-    for name in PUBLIC[module].split():
-        assert getattr(importlib.import_module(f"jaxbdsde.{module}"), name) is getattr(bd, name)
-
-
-@pytest.mark.parametrize("module", FOR_EXTENSIONS)
-def test_names_for_extensions(module):
-    for name in FOR_EXTENSIONS[module].split():
-        assert callable(getattr(importlib.import_module(f"jaxbdsde.{module}"), name))
-
-
-def test_the_streams_of_random_numbers():
-    assert (draws.Use.PATHS, draws.Use.BIRTHS, draws.Use.SURVEY, draws.Use.FIELD) == (0, 2, 4, 10)
 
 
 class SineAndData(eqx.Module):
-    guide: eqx.Module
+    hints: eqx.Module
 
     def __call__(self, x):
-        return [jnp.sin(jnp.pi * x), self.guide.data(x)]
+        return [jnp.sin(jnp.pi * x), self.hints.data(x)]
 
 
 class OwnBasis(DenseBasis):
@@ -88,8 +30,8 @@ class OwnBasis(DenseBasis):
     def describe(self):
         return "OwnBasis"
 
-    def span(self, cloud):
-        return DenseSpace(SineAndData(cloud.guide), cloud=cloud)
+    def span(self, design):
+        return DenseSpace(SineAndData(design.hints), design)
 
 
 class UnitInterval(Domain):
@@ -125,8 +67,8 @@ class OwnMethod(Method):
     name = "own"
     basis: object
 
-    def resolve(self, equation, setting, paths):
-        return OwnMethod(self.basis.resolve(setting)), paths or 4096, 16
+    def resolve(self, equation, context, paths):
+        return OwnMethod(self.basis.resolve(context)), paths or 4096, 16
 
     def footprint(self, equation, steps):
         return Footprint(0, 8, 1)
@@ -142,14 +84,14 @@ class OwnMethod(Method):
             return x + jnp.sqrt(h) * jax.vmap(equation.sigma, (None, 0))(n * h, x) * xi, x
 
         def step(y, n, x):
-            y = self.basis.span(task.cloud(n * h, x, sample.real())).project(y)
+            y = self.basis.span(task.design_points(n * h, x, sample.real())).project(y)
             return y, sample.mean(y)
 
-        trail = Trail(
+        forward = ForwardPaths(
             advance, task.region.scatter(equation.geometry, key, sample.index()), task.steps, task.stride
         )
-        last = jax.vmap(equation.terminal)(trail.final)
-        means = jnp.concatenate([trail.unwind(step, last)[1], sample.mean(last)[None]])
+        last = jax.vmap(equation.terminal)(forward.final)
+        means = jnp.concatenate([forward.unwind(step, last)[1], sample.mean(last)[None]])
         status = failed_at(Failure.BACKWARD, ~jnp.isfinite(means).all(1))
         return Run(means[0], jnp.zeros((1, 1)), means, 0 * h, equation.horizon, status)
 

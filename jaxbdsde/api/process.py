@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxbdsde.errors import SolveWarning
 from jaxbdsde.jax_tools import draws
+from jaxbdsde.jax_tools.module import register_for_export
 from jaxbdsde.jax_tools.sharding import with_plain_types
 from jaxbdsde.methods.base import Task
 from jaxbdsde.methods.paths.endless import horizon_of, with_horizon
@@ -49,6 +50,9 @@ class SamplePaths(eqx.Module):
 
     def __repr__(self) -> str:
         return f"SamplePaths(x of shape {self.x.shape}, y of shape {self.y.shape}, z of shape {self.z.shape})"
+
+
+register_for_export(SamplePaths)
 
 
 def sample_paths(field: Any, task: Task, x0: Point, key: Array, count: int) -> SamplePaths:

@@ -1,9 +1,10 @@
 """`jax.jit`, with the options under which XLA serves these solvers best on a CPU."""
 
+import contextlib
 import enum
 import functools
 import gc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -11,7 +12,6 @@ import numpy as np
 from jax.extend import core
 
 from jaxbdsde.jax_tools.machine import is_short_of_mappings, usable_cores
-from jaxbdsde.jax_tools.placement import default_device
 from jaxbdsde.jax_tools.products import with_isolated_products
 from jaxbdsde.jax_tools.settings import own_settings
 
@@ -55,17 +55,29 @@ def tuned_jit(
         def jitted(kind: Work | None) -> Callable[..., Any]:
             if kind is None:  # Inside a user's `jit`, the platform is not known yet.
                 return jax.jit(with_isolated_products(traced, static_argnums), static_argnums=static_argnums)
-            return jax.jit(traced, static_argnums=static_argnums, compiler_options=options_for(kind))
+            options = {"static_argnums": static_argnums, "compiler_options": options_for(kind)}
+            return jax.jit(for_a_cpu()(traced), **options)
 
         @functools.wraps(fn)
         @own_settings()
         def call(*arguments: Any) -> Any:
-            plain = default_device().platform != "cpu" or are_staged(arguments)
+            plain = jax.default_backend() != "cpu" or are_staged(arguments)
             return jitted(None if plain else work if isinstance(work, Work) else work(*arguments))(*arguments)
 
         return call
 
     return decorate
+
+
+@contextlib.contextmanager
+def for_a_cpu() -> Iterator[None]:
+    """For tracing what only a CPU will run.
+
+    Its products have full precision in any case. If they ask for it, JAX 0.12 takes ten times as long over
+    that of a vector and a matrix.
+    """
+    with jax.default_matmul_precision(None):
+        yield
 
 
 def cached_programs(compile_: Callable[..., Any]) -> Callable[..., Any]:

@@ -13,7 +13,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbdsde.jax_tools.compilation import Work, cached_programs, is_transformed, make_room, options_for
+from jaxbdsde.jax_tools.compilation import (
+    Work,
+    cached_programs,
+    for_a_cpu,
+    is_transformed,
+    make_room,
+    options_for,
+)
 
 Stage = Callable[..., Any]  # (*static, its number, inputs, *what those before gave) -> a pytree of arrays
 
@@ -85,7 +92,7 @@ def _compiled(
         return jax.tree.leaves(found)
 
     shapes = [[jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]]
-    with ThreadPoolExecutor(len(works)) as pool, no_collections():
+    with ThreadPoolExecutor(len(works)) as pool, no_collections(), for_a_cpu():
         pending = []
         # Asking which options XLA has would later wait for a core.
         for number, options in enumerate([options_for(work) for work in works]):

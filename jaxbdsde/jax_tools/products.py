@@ -133,6 +133,7 @@ def _plain(guard: Callable[[Array], Array], a: Array, b: Array, **params: Any) -
 
 def _on_a_cpu(a: Array, b: Array, **params: Any) -> Array:
     """It multiplies small matrices ten times as fast if it need not read one through a transpose."""
+    params["precision"] = None  # `compilation.for_a_cpu` says why.
     transposed = params["dimension_numbers"][0] in (((0,), (0,)), ((0,), (1,)), ((1,), (1,)))
     small = a.ndim == b.ndim == 2 and max(a.size, b.size) <= _SMALL
     return _plain(fusion_barrier, a, b, **params) if transposed and small else _DOT.bind(a, b, **params)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxbdsde.errors import SolveWarning
 from jaxbdsde.jax_tools.derivatives import refuse_derivative
+from jaxbdsde.jax_tools.module import register_for_export
 from jaxbdsde.jax_tools.settings import own_settings
 from jaxbdsde.model import checks
 from jaxbdsde.model.status import ANY_LARGE_ERROR, LARGE_ERROR, Status
@@ -116,6 +117,9 @@ class Solution(eqx.Module):
             for name, text in rows.items()
         )
         return f"<table>{''.join(cells)}</table>"
+
+
+register_for_export(Solution, settings=Settings)
 
 
 def statistic_warnings(solution: Solution) -> dict[str, str]:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxbdsde.errors import InputFault, SolveError, SolveWarning
+from jaxbdsde.jax_tools.module import register_for_export
 from jaxbdsde.model import checks
 
 
@@ -148,6 +149,9 @@ class Status(eqx.Module):
 
     def __repr__(self) -> str:
         return f"Status({self})"
+
+
+register_for_export(Status)
 
 
 def flag(bit: enum.IntFlag, raised: Any) -> Int[Array, ""]:

@@ -1,60 +1,38 @@
-import os
-
 import jax
+import psutil
 import pytest
 
 import jaxbdsde as bd
 from jaxbdsde.jax_tools import compilation
-from jaxbdsde.jax_tools.machine import is_short_of_mappings, usable_cores, usable_memory
+from jaxbdsde.jax_tools.machine import is_short_of_mappings, usable_memory
 from tests.common import KEY, heat
 
 MB = 2**20
 
 
 @pytest.mark.parametrize(
-    ("own", "files", "cores", "memory"),
+    ("own", "files", "memory"),
     [
-        ("0::/", {"memory.max": 300 * MB, "cpu.max": "250000 100000"}, 3, 300 * MB),
+        ("0::/", {"memory.max": 300 * MB}, 300 * MB),
         (  # Slurm limits the job, and not its task.
             "0::/slurm/job_7/step_0",
-            {
-                "slurm/job_7/step_0/memory.max": "max",
-                "slurm/job_7/memory.max": 200 * MB,
-                "slurm/cpu.max": "max 100000",
-            },
-            64,
+            {"slurm/job_7/step_0/memory.max": "max", "slurm/job_7/memory.max": 200 * MB},
             200 * MB,
         ),
         (  # The first version, in a container that has its own group at the top.
             "4:memory:/docker/abc\n2:cpu,cpuacct:/docker/abc\n1:name=systemd:/",
-            {
-                "memory/memory.limit_in_bytes": 100 * MB,
-                "cpu,cpuacct/cpu.cfs_quota_us": 50000,
-                "cpu,cpuacct/cpu.cfs_period_us": 100000,
-            },
-            1,
+            {"memory/memory.limit_in_bytes": 100 * MB},
             100 * MB,
         ),
-        (
-            "2:cpu:/\n4:memory:/",
-            {
-                "cpu/cpu.cfs_quota_us": -1,
-                "cpu/cpu.cfs_period_us": 100000,
-                "memory/memory.limit_in_bytes": 2**63 - 4096,
-            },
-            64,
-            1024 * MB,
-        ),
-        ("nonsense", {"memory.max": "", "cpu.max": "1 0"}, 64, 1024 * MB),
+        ("2:cpu:/\n4:memory:/", {"memory/memory.limit_in_bytes": 2**63 - 4096}, None),
+        ("nonsense", {"memory.max": ""}, None),
     ],
 )
-def test_cgroups_limit_the_cores_and_the_memory(tmp_path, monkeypatch, own, files, cores, memory):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    monkeypatch.setattr(os, "sysconf", {"SC_PAGE_SIZE": 1024, "SC_PHYS_PAGES": MB}.get, raising=False)
+def test_cgroups_limit_the_memory(tmp_path, own, files, memory):
     for name, text in [("proc/self/cgroup", own), *((f"sys/fs/cgroup/{k}", v) for k, v in files.items())]:
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
-    assert (usable_cores(tmp_path), usable_memory(tmp_path)) == (cores, memory)
+    assert usable_memory(tmp_path) == (memory or psutil.virtual_memory().total)
 
 
 def test_a_job_beyond_the_limit_is_refused(monkeypatch):

@@ -65,7 +65,7 @@ def start_backend(args: Namespace) -> None:
             reasons.append(first_line(record.exc_info[1]))
         return not record.exc_info
 
-    logger = logging.getLogger("jax._src.xla_bridge")
+    logger = logging.getLogger(jax.devices.__module__)
     logger.addFilter(heard)
     try:
         found = jax.devices(args.platform)

@@ -1,4 +1,5 @@
 import contextlib
+import gzip
 import io
 import warnings
 
@@ -57,6 +58,15 @@ FORMS = {
     "increments at left ends": "t,dw\n0,0.5\n0.25,-0.625\n0.5,0.375\n0.75,0.5",
     "increments at right ends": "t,dw\n0.25,0.5\n0.5,-0.625\n0.75,0.375\n1,0.5",
     "differences from pandas": "t,dw\n0.0,\n0.25,0.5\n0.5,-0.625\n0.75,0.375\n1,0.5",
+    "UTF-32": CLEAN.encode("utf-32"),
+    "a title in another code page": ("Шум процесса\n" + CLEAN).encode("cp1251"),
+    "a Greek delta in UTF-8": "σ = 1\nΔw\n0.5\n-0.625\n0.375\n0.5",  # noqa: RUF001
+    "R": '"t" "w"\n' + "\n".join(f'"{i}" {row.replace(",", " ")}' for i, row in enumerate(ROWS[1:], 1)),
+    "R, commas": '"t","w"\n' + "\n".join(f'"{7 * i}",{row}' for i, row in enumerate(ROWS[1:], 1)),
+    "R, one column": '"dw"\n"a" 0.5\n"b" -0.625\n"c" 0.375\n"d" 0.5\n',
+    "R, no quotes": "t\tdw\n1\t0\t0,5\n2\t0,25\t-0,625\n3\t0,5\t0,375\n4\t0,75\t0,5\n",
+    "a printed frame": "      dw\n0  0.500\n1 -0.625\n2  0.375\n3  0.500\n",
+    "Fortran": "  t  dw\n 0.1-120  0.5D+00\n 0.25D+00 -6.25d-01\n 0.5D+00 0.375Q0\n 0.75D+00 .5D0\n",
     "npy": npy(np.float32(DW)),
 }
 
@@ -69,6 +79,11 @@ def test_every_ordinary_form_gives_the_same_path(form):
 
 def test_noises_are_ordered_by_their_numbers():
     assert read("w2,t,w1\n0,0,0\n-1,1,1.5", shape=(2,)).tolist() == [[1.5, -1]]
+
+
+@pytest.mark.parametrize("text", ["t,w\n0,0\n1,1.250", "t;w\n0;0\n1;1,250", 't,w\n"0,0",0\n1,"1,250"'])
+def test_three_decimals_are_no_thousands_where_the_file_leaves_no_doubt(text):
+    assert read(text).tolist() == [1.25]
 
 
 def test_rounded_times_are_even():
@@ -93,12 +108,19 @@ def test_rounded_times_are_even():
         (CLEAN.replace("-0.125", "-0,125"), "row 4: 3 columns, but the header in row 1 has 2"),
         (CLEAN.replace("0.5,-0.125", "0.5"), "row 4: 1 column, but"),
         ("t;w\n0;0\n0,5;1.250\n1;0,5", "comma in row 3 and a point in row 3"),
+        ('t,w\n0,0\n1,"1,250"', "row 3, column w: '1,250' could be 1250 or 1.25"),
+        ("dw\n950\n-1,250", "row 3, column dw: '-1,250' could be -1250 or -1.25"),
+        ("t;w\n0;0\n1;1.250", "row 3, column w: '1.250' could be 1250 or 1.25"),
+        ("t\tdw\n0\t950\n1\t1.250", "'1.250' could be 1250"),
+        ("t;dw\n0;950\n1;1,250", "'1,250' could be 1250"),
+        ("t,dw\n1,0,5\n2,1,5", "Decimal commas need ;"),
         ("t,w1,w2\n0,0,0\n1,1,1", "row 1: 2 columns of noise, but problem.noise has 1 noise"),
         ("t,w1,w3\n0,0,0\n1,1,1", "row 1: a column is repeated or missing"),
         (CLEAN + CLEAN, "row 7, column t: 't' is not a finite number"),
         ("t,w\n", "no rows"),
         ("", "is empty"),
-        (b"PK\x03\x04....", "workbook"),
+        (b"PK\x03\x04\x14\0\0\0\x08\0" + bytes(range(256)), "workbook"),
+        (gzip.compress(CLEAN.encode()), "gzip"),
         (npy([0.5, np.inf]), r"index \[1\]: inf"),
         (npy(np.array([{}])), "not a .npy array of numbers"),
         (npy(DW)[:-3], "not a .npy array of numbers"),

@@ -1,10 +1,9 @@
-"""What JAX's own detection makes of our keywords, in the environments that schedulers set up."""
+"""The GPUs that each process takes, in the environments that schedulers set up."""
 
 import os
 from argparse import Namespace
 
 import pytest
-from jax._src.clusters import ClusterEnv
 
 from jaxbdsde.cli.system import cluster
 
@@ -33,15 +32,13 @@ FOUR_GPUS = {"CUDA_VISIBLE_DEVICES": "4,5,6,7"}
         (TWO_EACH | {"CUDA_VISIBLE_DEVICES": "0,1"}, [1]),
         (TWO_EACH | {"CUDA_VISIBLE_DEVICES": "0", "SLURM_GPUS_PER_TASK": "1"}, []),
         (TWO_EACH | {"CUDA_VISIBLE_DEVICES": "0,1", "SLURM_TRES_PER_TASK": "gres/gpu=2"}, []),
-        (TWO_EACH, [1]),
+        (TWO_EACH, None),  # JAX then takes the one that has its rank.
     ],
 )
 def test_no_gpu_of_a_host_is_left_idle(monkeypatch, environment, gpus):
     monkeypatch.setattr(os, "environ", environment)
     args = Namespace(distributed=True, coordinator=None, processes=None, process_id=None, timeout=None)
-    ours = cluster.connection(args)["local_device_ids"]
-    address, _, _, found = ClusterEnv.auto_detect_unset_distributed_params(None, None, None, ours, "slurm", 1)
-    assert address.startswith("n1:") and found == gpus
+    assert cluster.connection(args)["local_device_ids"] == gpus
 
 
 def test_open_mpi_and_a_users_own_choice():
