@@ -5,6 +5,7 @@ import jax
 import pytest
 
 from jaxbdsde.jax_tools.compilation import make_room
+from jaxbdsde.jax_tools.settings import own_settings
 
 # Nearly all of the tests' time is compilation. XLA stops at a flag that it does not know.
 FLAGS = ["--xla_llvm_disable_expensive_passes=true", "--xla_backend_optimization_level=1"]
@@ -22,10 +23,22 @@ def pytest_configure(config):
 
 
 @pytest.fixture(autouse=True)
-def room_for_compiled_code(request):
-    """The slow tests also compile much that is not a solver, for which the package makes no room."""
-    if request.node.get_closest_marker("slow"):
+def settings_of_the_tier(request):
+    """The quick tests run with JAX's strict promotions. The others compile much that is not a solver, for
+    which the package makes no room."""
+    if any(map(request.node.get_closest_marker, ("slow", "sweep", "gpu"))):
         make_room()
+        yield
+    else:
+        with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+            yield
+
+
+@pytest.fixture
+def inside_a_call():
+    """For a test of the inner functions, which run under the library's own settings."""
+    with own_settings():
+        yield
 
 
 @pytest.fixture

@@ -23,10 +23,8 @@ def read_bytes(path: Path, limit: int) -> bytes:
 def decode(content: bytes, name: str) -> tuple[str, str]:
     """The text, with `\\n` for every line end; and the name of its encoding."""
     found = chardet.detect(content, include_encodings=_ENCODINGS, max_bytes=len(content) + 1)
-    if (encoding := found["encoding"]) is None:
-        raise InputError(
-            f"{name} is not text, but {found['mime_type']}. Save a workbook as CSV, and unpack an archive."
-        )
-    text = content.decode(encoding, errors="replace")
+    encoding = found["encoding"]
+    if encoding is None or "\0" in (text := content.decode(encoding, errors="replace")):
+        raise InputError(f"{name} is not plain text. Save a workbook as CSV, and unpack an archive.")
     # Ctrl-Z ends the files of some Windows tools.
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n"), encoding

@@ -120,7 +120,7 @@ def test_rounded_times_are_even():
         ("t,w\n", "no rows"),
         ("", "is empty"),
         (b"PK\x03\x04\x14\0\0\0\x08\0" + bytes(range(256)), "workbook"),
-        (gzip.compress(CLEAN.encode()), "gzip"),
+        (gzip.compress(CLEAN.encode(), mtime=0), "archive"),
         (npy([0.5, np.inf]), r"index \[1\]: inf"),
         (npy(np.array([{}])), "not a .npy array of numbers"),
         (npy(DW)[:-3], "not a .npy array of numbers"),
