@@ -5,9 +5,9 @@ import importlib
 import os
 import sys
 
-from experiments.measure import cores
+from joblib import cpu_count
 
-STUDIES = ("paper", "convergence", "accuracy", "error", "noise", "benchmark", "gpu", "calibrate", "filtering")
+STUDIES = "paper", "convergence", "accuracy", "error", "benchmark", "gpu", "accelerator", "sweeps"
 
 
 def main(argv: list[str]) -> int:
@@ -17,7 +17,7 @@ def main(argv: list[str]) -> int:
     parser.add_argument("name", choices=STUDIES)
     name = parser.parse_args(argv[:1]).name
     # One CPU device per core. Set before JAX starts, and inherited by the processes that measure memory.
-    os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(cores()))
+    os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(cpu_count()))
     return importlib.import_module(f"experiments.{name}").main(argv[1:]) or 0
 
 

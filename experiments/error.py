@@ -1,6 +1,7 @@
 """Hard problems with the defaults, and whether `error` tells the truth."""
 
 import warnings
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxbdsde as bd
-from experiments.measure import in_new_process, in_processes, timed
+from experiments import means
+from experiments.measure import in_processes
 from experiments.report import ROOT, Report, relative_error, run_study
 from jaxbdsde.cli import load
 from tests.oracles import wider
@@ -42,25 +44,24 @@ def verdict(solution: bd.Solution, y0: Any) -> Verdict:
 
 
 def hard(report: Report) -> None:
-    report.table("Case", "Dimension", "Basis".ljust(14), "True error", "`error`", "Warned", "First call (s)")
-    for path in report.pick(HARD, HARD[-2:-1]):
-        (found, d, basis, seconds), _ = in_new_process(_from_a_cold_start, str(path))
-        errors = f"{found.true:.1e}", f"{found.error:.1e}", "yes" if found.warned else "no"
-        report.row(f"`{path.stem}`", d, f"`{basis}`", *errors, f"{seconds:.1f}")
+    report.table("Case", "Dimension", "Basis".ljust(14), "`rtol`", "True error", "`error`", "Warned")
+    paths = report.pick([*HARD, *sorted((HARD[0].parent / "high").glob("*.toml"))], HARD[-2:-1])
+    for path, cells in zip(paths, in_processes(_hard_row, paths), strict=True):
+        report.row(f"`{path.stem}`", *cells)
     report.text(
         "The configs in `experiments/hard`, with only `steps` set, in float32. Errors are relative. The "
-        "first call is in a new process, and includes every compilation and refinement. The reference of "
-        "`many-modes` is the mean given `dw`, and its `error` also covers what `dw` leaves unknown."
+        "reference of `many-modes` is the mean given `dw`, and its `error` also covers what `dw` leaves "
+        "unknown."
     )
 
 
-def _from_a_cold_start(path: str) -> tuple[Verdict, int, str, float]:
+def _hard_row(path: Path) -> list[Any]:
     warnings.simplefilter("ignore", bd.SolveWarning)
-    case, solve, key = load(path), bd.solve, jax.random.key(0)
-    (solution,), seconds, _ = timed(
-        lambda _: solve(case.problem, case.x0, key=key, dw=case.dw, **case.options), 1
-    )
-    return verdict(solution, case.reference.y0), np.size(case.x0), solution.settings.basis, seconds
+    case = load(path)
+    solution = bd.solve(case.problem, case.x0, key=jax.random.key(0), dw=case.dw, **case.options)
+    found = verdict(solution, case.reference.y0)
+    errors = (f"{error:.1e}" for error in (case.reference.rtol, found.true, found.error))
+    return [np.size(case.x0), f"`{solution.settings.basis}`", *errors, "yes" if found.warned else "no"]
 
 
 def random(report: Report) -> None:
@@ -79,12 +80,11 @@ def high(report: Report) -> None:
     seeds = range(FIRST_SEED, FIRST_SEED + report.pick(48, 2))
     families, found = np.array([*map(high_family_of, seeds)]), np.array(in_processes(_high_verdict, seeds))
     _coverage(report, HIGH_FAMILIES, families, found[:, :3])
-    report.text("Likewise in 4 to 100 dimensions, with no radial symmetry and no single direction.")
-    report.table("Family", "Median error of z0", "Worst", "Within 2%")
-    for name in dict.fromkeys(families):
-        errors = found[families == name, 3]
-        report.row(name, f"{np.median(errors):.1%}", f"{errors.max():.1%}", np.sum(errors <= 0.02))
-    report.text("The largest error of a component of z0, over its largest component.")
+    report.text(
+        "Likewise in 4 to 100 dimensions, with no radial symmetry and no single direction. The largest error "
+        f"of a component of z0, over its largest component, has a median of {np.median(found[:, 3]):.1%}. It "
+        f"is within 2% on {np.sum(found[:, 3] <= 0.02)} problems, and {found[:, 3].max():.0%} at worst."
+    )
 
 
 def relatives(report: Report) -> None:
@@ -105,22 +105,6 @@ def _wider_verdict(name: tuple[str, str]) -> Verdict:
     found = verdict(bd.solve(known.problem, known.x0, key=jax.random.key(0), dw=known.dw), known.y0)
     print(f"{': '.join(name)}: true error {found.true:.1e}, `error` {found.error:.1e}", flush=True)
     return found
-
-
-def slopes(report: Report) -> None:
-    seeds, counts = range(FIRST_SEED, FIRST_SEED + report.pick(6, 1)), report.pick((256, 4096, 65536), (256,))
-    report.table("Family", *(f"8 x {paths:,} paths" for paths in counts))
-    found = iter(in_processes(_slope_error, [(seed, paths) for seed in seeds for paths in counts]))
-    for seed in seeds:
-        report.row(high_family_of(seed), *(f"{next(found):.2%}" for _ in counts))
-    report.text("The same error as the paths grow, for one problem of each family in ten dimensions.")
-
-
-def _slope_error(trial: tuple[int, int]) -> float:
-    warnings.simplefilter("ignore", bd.SolveWarning)
-    known = random_high_problem(trial[0], 10)
-    options = {"key": jax.random.key(0), "dw": known.dw, "steps": known.steps, "paths": trial[1]}
-    return relative_error(bd.solve(known.problem, known.x0, **options).z0, known.z0)
 
 
 def _coverage(report: Report, names: Any, families: np.ndarray, found: np.ndarray) -> None:
@@ -175,5 +159,7 @@ def _scatter(true: np.ndarray, error: np.ndarray, warned: np.ndarray) -> Figure:
 
 def main(argv: list[str]) -> int:
     return run_study(
-        "error", {"hard": hard, "random": random, "high": high, "wider": relatives, "slopes": slopes}, argv
+        "error",
+        {"hard": hard, "random": random, "high": high, "wider": relatives, "means": means.coverage},
+        argv,
     )

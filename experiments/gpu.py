@@ -11,7 +11,6 @@ import numpy as np
 
 import jaxbdsde as bd
 from experiments import gpu_count
-from experiments.accuracy import WIDER
 from experiments.gpu_count import Count, count, h100
 from experiments.report import ROOT, Report, run_study
 from jaxbdsde.cli import load
@@ -160,68 +159,22 @@ def _rounded(value: float, digits: int) -> str:
     return f"{float(f'{value:.{digits}g}'):,g}"
 
 
-def configs(report: Report) -> None:
-    _counts(report, [name for name in CONFIGS if name not in WIDER])
-    report.text(
-        "The shipped configs with a fixed domain and a horizon, compiled for an H100 with XLA's default "
-        f"flags. The last column is for y0 and its gradient, without the statistics. {MODEL}"
-    )
-
-
-def wider(report: Report) -> None:
-    _counts(report, list(WIDER))
-    report.text("Likewise those with obstacles, walls, barriers that move or are watched, or no horizon.")
-
-
-def _counts(report: Report, names: list[str]) -> None:
-    report.table("Config", *COLUMNS, "Kernels with the gradient")
-    for name in report.pick(names, names[:1]):
-        report.row(f"`{name}`", *cells(config(name)), f"{config(name, gradient=True).kernels:,}")
-
-
-def steps(report: Report) -> None:
-    report.table("Method", "Dimension", "Kernels in a step", "Round trips in a step")
-    for method in METHODS:
-        for d in report.pick(DIMENSIONS, DIMENSIONS[:1]):
-            solver = "GalerkinMilstein" if method == "BridgeMilstein" and d <= 3 else method
-            report.row(f"`{solver}`", d, *(f"{value:.3g}" for value in one_more_step(method, d)))
-    for d in report.pick([10], []):
-        found = one_more_step("BridgeMilstein", d, in_a_box)
-        report.row("`BridgeMilstein`, in a box", d, *(f"{value:.3g}" for value in found))
-    report.text(
-        "The noisy Allen-Cahn equation in a ball: the change from 160 to 320 steps, for each step. In the "
-        "box, the drift and the diffusion read x too."
-    )
-
-
-def entry_points(report: Report) -> None:
-    report.table("Call".ljust(34), "Dimension", *COLUMNS)
-    calls = {
-        "`vmap` over 16,384 noise paths": lambda d: point("BridgeMilstein", d, 160, 16384),
-        "`solve_field` and 100 queries": field,
-        "`solve_filter`": filtering,
+def model(report: Report) -> None:
+    names = "paper-g1-stopped", "allen-cahn-noise", "two-asset-barrier", "american-put", "box-10", "hjb-100"
+    jobs = {f"`{name}`": functools.partial(config, name) for name in names} | {
+        "`allen-cahn-noise`, y0 and its gradient": lambda: config("allen-cahn-noise", gradient=True),
+        "`allen-cahn-noise`, 65,536 noise paths": lambda: noise_paths("allen-cahn-noise", 65536),
+        "`expectation`, a batch of its third level": lambda: level("allen-cahn-noise", 2)[2],
+        "`solve_field` in a disc, and 100 queries": lambda: field(2),
+        "`solve_filter` on a line, 100 observations": lambda: filtering(1),
     }
-    for name, call in calls.items():
-        for d in report.pick(DIMENSIONS[:3], DIMENSIONS[:1]):
-            report.row(name, d, *cells(call(d)))
-    report.text(
-        "That equation with 160 increments of W, and a filter for a double well with 100 observations."
-    )
-
-
-def means(report: Report) -> None:
-    report.table("Config", "Call".ljust(24), "Noise paths", *COLUMNS)
-    for name in report.pick(("allen-cahn-noise", "heat-noise", "space-time-noise"), ("heat-noise",)):
-        report.row(f"`{name}`", "`vmap` over `dw`", "65,536", *cells(noise_paths(name, 65536)))
-        for steps, size, found in (level(name, number) for number in (0, 2, 4)):
-            report.row(f"`{name}`", f"`expectation`, {steps:,} steps", f"{size:,}", *cells(found))
-    report.text(
-        "y0 for many paths of W: with the config's steps, and in one call of a level of `expectation`."
-    )
+    report.table("Job", *COLUMNS, first_width=42)
+    for label, job in list(jobs.items())[: report.pick(None, 1)]:
+        report.row(label, *cells(job()))
+    report.text(f"Compiled for an H100 with XLA's default flags. {MODEL}")
 
 
 def main(argv: list[str]) -> int:
     os.environ.setdefault("JAX_PLATFORMS", "cpu")
     jax.config.update("jax_platforms", os.environ["JAX_PLATFORMS"])
-    parts = {"configs": configs, "wider": wider, "steps": steps, "entry-points": entry_points, "means": means}
-    return run_study("gpu", parts, argv)
+    return run_study("gpu", {"model": model}, argv)

@@ -89,14 +89,20 @@ def gradients(report: Report) -> None:
     r = float(np.linalg.norm(case.x0))
     known = bumps(lambda **p: factor * closed_forms.ball_mode(r, dimension=3, horizon=1.0, **p), at)
     compare(report, "`ball-3`", ball, at | {"x0": jnp.asarray(case.x0)}, known, dw=case.dw, **case.options)
+    at, dw = {"x0": 100.0, "K": 115.0, "sigma": 0.2}, load("paper-g2-bdsde").dw
+    known = bumps(lambda **p: paper_scheme.solve("g2", dw, **p).y0, at)
+    settings = {"dw": dw, "paths": 32768, "runs": 50, "method": problems.paper_method()}
+    compare(report, "`paper-g2-bdsde`", lambda p: problems.paper(p | {"g_log": 0.0}), at, known, **settings)
     report.text(
         "`jax.grad` with the default settings and each config's steps. The references of `narrow` and "
         "`allen-cahn-noise` are central differences of the finite-difference solver, and the others "
-        "are closed forms. `g_y` and `g_z` are the coefficients of the noise."
+        "are closed forms. `g_y` and `g_z` are the coefficients of the noise. The last problem is solved by "
+        "`MatoussiSabbagh`, with 20 steps and 50 runs of 32,768 paths, against that scheme's exact solution."
     )
 
 
-def second_derivatives(report: Report) -> None:
+def second_derivatives(count: int) -> list[dict[str, float]]:
+    """The errors on so many random contracts in each of three ranges of the barrier's distance."""
     names, rng = ("x0", "sigma", "K", "B"), np.random.default_rng(0)
     greeks = {
         "gamma": (0, 0),
@@ -113,7 +119,7 @@ def second_derivatives(report: Report) -> None:
         walls = jnp.where(down, p["B"], 0), jnp.where(down, 1e6, p["B"])
         return bd.solve(problems.knock_out(p, horizon, *walls), p["x0"], key=jax.random.key(0)).y0
 
-    def errors(apart: float) -> list[float]:
+    def errors(apart: float) -> dict[str, float]:
         """Of a contract whose barrier is so many spreads from the spot."""
         sigma, horizon, sign, side = rng.uniform(0.1, 0.6), rng.uniform(0.05, 2), *rng.choice([-1.0, 1.0], 2)
         spread = sigma * horizon**0.5
@@ -128,39 +134,8 @@ def second_derivatives(report: Report) -> None:
         exact, found = closed_forms.second_differences(price, v, steps), hessian(v, horizon, sign, side < 0)
         delta = (price(v + steps * [1, 0, 0, 0]) - price(v - steps * [1, 0, 0, 0])) / (2 * steps[0])
         scaled = abs((found[0, 0] - exact[0, 0]) * 100 * spread / delta)
-        return [scaled, *(abs(found[entry] / exact[entry] - 1) for entry in greeks.values())]
+        relative = {name: abs(found[entry] / exact[entry] - 1) for name, entry in greeks.items()}
+        return {"gamma, over delta / spread": scaled} | relative
 
-    report.table("Barrier, in spreads from the spot", "gamma, scaled", *greeks)
-    count = report.pick(50, 2)
-    for low, high in (0.002, 0.05), (0.05, 0.5), (0.5, 2.0):
-        found = np.array([errors(apart) for apart in rng.uniform(low, high, count)])
-        report.row(f"{low} to {high}", *(f"{np.median(e):.0e}, {e.max():.0e}" for e in found.T))
-    report.text(
-        f"The median and the worst relative error of `jax.hessian`, with the defaults, on {count} seeded "
-        "random knock-out calls and puts in each row. The references are differences of the closed form. "
-        "Next to a barrier gamma may pass through zero, and then float32's rounding is a large part of it. "
-        "So the first column has its error in units of delta over the spread."
-    )
-
-
-def paper_gradients(report: Report) -> None:
-    report.table(*COLUMNS)
-    at, dw = {"x0": 100.0, "K": 115.0, "sigma": 0.2}, load("paper-g2-bdsde").dw
-    known = bumps(lambda **p: paper_scheme.solve("g2", dw, **p).y0, at)
-    settings = {"dw": dw, "paths": 32768, "runs": report.pick(50, 4), "method": problems.paper_method()}
-    compare(report, "`paper-g2-bdsde`", lambda p: problems.paper(p | {"g_log": 0.0}), at, known, **settings)
-    if report.quick:
-        return
-    at = {"x0": 100.0, "sigma": 0.2}
-    known = {k: load("double-no-touch").reference.gradient[k] for k in at}
-    settings = {
-        "steps": 200,
-        "paths": 65536,
-        "runs": 32,
-        "method": bd.MatoussiSabbagh(bd.Hypercubes(cells=64)),
-    }
-    compare(report, "`double-no-touch`", problems.double_no_touch, at, known, **settings)
-    report.text(
-        "`MatoussiSabbagh`. The paper's problem has 20 steps and 50 runs of 32,768 paths, against the exact "
-        "solution of the scheme. `double-no-touch` has 200 steps, 64 cells and 32 runs of 65,536 paths."
-    )
+    ranges = (0.002, 0.05), (0.05, 0.5), (0.5, 2.0)
+    return [errors(apart) for ends in ranges for apart in rng.uniform(*ends, count)]

@@ -1,11 +1,9 @@
 """Time, peak memory and the hardware that they were measured on."""
 
 import multiprocessing
-import os
 import platform
 import re
 import resource
-import statistics
 import subprocess
 import sys
 import time
@@ -14,15 +12,13 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from joblib import cpu_count
+
 
 class Timing(NamedTuple):
     results: list[Any]
     cold: float  # the first call, compilation included
     warm: float  # the median of the others
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def hardware() -> str:
@@ -31,8 +27,8 @@ def hardware() -> str:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     return (
-        f"{model[1] if model else platform.machine()}, {cores()} cores; "
-        f"JAX {jax.__version__} on {jax.device_count()} {jax.default_backend().upper()} devices; "
+        f"{model[1] if model else platform.machine()}, {cpu_count()} cores; "
+        f"JAX {jax.__version__} on {jax.device_count()} {jax.devices()[0].device_kind.upper()} devices; "
         f"Python {platform.python_version()}"
     )
 
@@ -50,12 +46,6 @@ def timed(function: Callable[[int], Any], calls: int) -> Timing:
     return Timing(results, seconds[0], float(np.median(seconds[1:] or seconds)))
 
 
-def in_turns(calls: list[Callable[[], Any]], rounds: int) -> list[float]:
-    """The median warm seconds of each call. They take turns, so that a busy machine slows them all."""
-    seconds = [[timed(lambda _, call=call: call(), 2).warm for call in calls] for _ in range(rounds)]
-    return [statistics.median(column) for column in zip(*seconds, strict=True)]
-
-
 def in_new_process(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
     """The result of `function(*args)`, and the peak resident memory in GB of a process that did only that."""
     # A process started from this one would inherit its peak; one from the fork server does not.
@@ -65,7 +55,7 @@ def in_new_process(function: Callable[..., Any], *args: Any) -> tuple[Any, float
 
 def in_processes(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
     """On all cores. A process takes only a few items, since it keeps all that it has compiled."""
-    with multiprocessing.get_context("forkserver").Pool(cores(), maxtasksperchild=15) as pool:
+    with multiprocessing.get_context("forkserver").Pool(cpu_count(), maxtasksperchild=15) as pool:
         return pool.map(function, items, chunksize=1)
 
 

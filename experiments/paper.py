@@ -1,7 +1,8 @@
-"""The nine tables and two figures of Matoussi and Sabbagh, and further checks of their method."""
+"""The nine tables and two figures of Matoussi and Sabbagh."""
 
 import csv
 import functools
+import itertools
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from matplotlib.figure import Figure
 
 import jaxbdsde as bd
 from experiments import problems
-from experiments.report import Report, relative_error, run_study
+from experiments.report import Report, run_study
 from jaxbdsde.cli import load
 from tests.oracles import paper_scheme
 
@@ -60,44 +61,24 @@ def column(noise: str, equation: str, paths: int) -> dict[int, Cell]:
 
 
 def tables(report: Report) -> None:
-    for noise, columns in COLUMNS.items():
-        for step in STEPS:
-            report.text(f"**{noise}, step {step}**")
-            headers = (f"`{equation}`{who}".ljust(18) for _, equation in columns for who in ("", ", printed"))
-            report.table("M", *headers, first_width=5)
-            for m in report.pick(PATHS, PATHS[-1:]):
-                pairs = ((column(*c, m)[step], printed()[*c, step, m]) for c in columns)
-                report.row(m, *(cell for pair in pairs for cell in pair))
-
-
-def agreement(report: Report) -> None:
-    report.table(
-        "Column", "Largest gap in the mean, M = 32768", "Standard deviations within 35%", "Fitted to"
-    )
+    headers = (f"`{equation}`{who}".ljust(18) for _, equation in COLUMNS["g1"] for who in ("", ", printed"))
+    report.table("Noise, step, M", *headers, first_width=14)
     sizes = report.pick(PATHS, PATHS[-1:])
-    for noise, equation in ALL_COLUMNS:
-        ours = functools.partial(column, noise, equation)
-        gap = max(abs(ours(32768)[n].mean - printed()[noise, equation, n, 32768].mean) for n in STEPS)
+    for (noise, columns), step, m in itertools.product(COLUMNS.items(), STEPS, sizes):
+        cells = [cell for c in columns for cell in (column(*c, m)[step], printed()[*c, step, m])]
+        report.row(f"{noise}, {step}, {m}", *[""] * (6 - len(cells)), *cells)
+    gaps, ratios = {}, []
+    for c, n in itertools.product(ALL_COLUMNS, STEPS):
+        gap = abs(column(*c, 32768)[n].mean - printed()[*c, n, 32768].mean)
+        gaps[c[0]] = max(gaps.get(c[0], 0), gap)
         # The other rows of a stopped column were printed for other noise paths.
-        rows = sizes[-1:] if equation == "stopped" else sizes
-        ratios = [ours(m)[n].std / printed()[noise, equation, n, m].std for m in rows for n in STEPS]
-        close = sum(abs(ratio - 1) <= 0.35 for ratio in ratios)
-        name = "`bsde`" if noise == "none" else f"`{equation}`, {noise}"
-        fitted = "these means" if noise in ("g1", "g3") else "no"
-        report.row(name, f"{gap:.3f}", f"{close} of {len(ratios)}", fitted)
-
-
-def exact(report: Report) -> None:
-    """New noise paths, against the scheme with exact conditional expectations."""
-    report.table("Noise path", "g", "Y0", "Exact Y0", "Largest gap at steps 19, 15, 0, in standard errors")
-    for i, dw in enumerate(problems.noise_paths(report.pick(3, 1), 20, 0.25)):
-        for noise in COLUMNS:
-            sol, known = (
-                solve(noise, "bdsde", dw, 32768, problems.paper_method()),
-                paper_scheme.solve(noise, dw),
-            )
-            gap = max(abs(sol.mean_y[n] - known.mean_y[n]) / sol.std_y[n] * 50**0.5 for n in STEPS)
-            report.row(i + 1, noise, f"{sol.y0:.3f}", f"{known.y0:.3f}", f"{gap:.1f}")
+        rows = sizes[-1:] if c[1] == "stopped" else sizes
+        ratios += [column(*c, m)[n].std / printed()[*c, n, m].std for m in rows]
+    report.text(
+        f"At M = 32768 the means of `bsde` are within {gaps['none']:.3f} of the printed ones, and those of "
+        f"g2 within {gaps['g2']:.3f}. Of the {len(ratios)} standard deviations that can be compared, "
+        f"{sum(abs(ratio - 1) <= 0.35 for ratio in ratios)} are within 35%."
+    )
 
 
 def figures(report: Report) -> None:
@@ -138,24 +119,5 @@ def figures(report: Report) -> None:
         report.figure(f"paper-{noise}", figure)
 
 
-def exits(report: Report) -> None:
-    """Domains that the paths do leave."""
-    report.table("Config", "Steps", "Cells per axis", "Shift", "Exit probability", "Relative error")
-    for name, steps, cells, shift in (
-        ("double-no-touch", 50, 32, True),
-        ("double-no-touch", 50, 32, False),
-        ("narrow", 80, 32, True),
-        ("ball-3", 80, 8, True),
-        ("system", 160, 32, True),
-    )[: report.pick(None, 2)]:
-        case, method = load(name), bd.MatoussiSabbagh(bd.Hypercubes(cells=cells), shift=shift)
-        settings = {"steps": steps, "paths": 65536, "runs": 8, "method": method, "devices": jax.devices()}
-        sol = bd.solve(case.problem, case.x0, key=jax.random.key(0), dw=case.dw, **settings)
-        error = f"{relative_error(sol.y0, case.reference.y0):.2g}"
-        report.row(f"`{name}`", steps, cells, "yes" if shift else "no", f"{sol.exit_probability:.2f}", error)
-    report.text("8 runs of 65,536 paths each.")
-
-
 def main(argv: list[str]) -> int:
-    parts = {"tables": tables, "agreement": agreement, "exact": exact, "figures": figures, "exits": exits}
-    return run_study("paper", parts, argv)
+    return run_study("paper", {"tables": tables, "figures": figures}, argv)

@@ -22,10 +22,11 @@ T = TypeVar("T")
 class Report:
     """The Markdown of one part."""
 
-    def __init__(self, folder: Path, quick: bool) -> None:
-        self.folder, self.quick = folder, quick
+    def __init__(self, folder: Path, quick: bool, name: str) -> None:
+        self.folder, self.quick, self.path = folder, quick, folder / "results" / f"{name}.md"
         self.lines: list[str] = []
         self.widths: list[int] = []
+        self.failed = False  # A part sets this if a check of its own fails.
 
     def pick(self, full: T, quick: T) -> T:
         return quick if self.quick else full
@@ -49,6 +50,10 @@ class Report:
         figure.savefig(path, dpi=110)
         print(f"\nDrew {path}")
 
+    def save(self) -> None:
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        self.path.write_text("\n".join(self.lines).strip() + "\n", encoding="utf-8")
+
     def _add(self, *lines: str) -> None:
         self.lines += lines
         print(*lines, sep="\n", flush=True)
@@ -68,18 +73,20 @@ def slope(sizes: ArrayLike, values: ArrayLike) -> float:
     return float(np.polyfit(np.log(sizes), np.log(np.abs(values)), 1)[0])
 
 
-def run_study(name: str, parts: dict[str, Callable[[Report], None]], argv: list[str]) -> int:
-    """Returns 1 if a part raised."""
+def run_study(
+    name: str, parts: dict[str, Callable[[Report], None]], argv: list[str], out: str = "docs"
+) -> int:
+    """Returns 1 if a part raised or failed."""
     parser = argparse.ArgumentParser(prog=f"python -m experiments {name}")
     parser.add_argument("--only", nargs="+", action="extend", choices=parts, help="run only these parts")
     parser.add_argument("--quick", action="store_true", help="small sizes, to try a study out")
-    parser.add_argument("--out", type=Path, help="default: docs, or results/quick with --quick")
+    parser.add_argument("--out", type=Path, help=f"default: {out}, or results/quick with --quick")
     options = parser.parse_args(argv)
-    folder = options.out or ROOT / ("results/quick" if options.quick else "docs")
+    folder = options.out or ROOT / ("results/quick" if options.quick else out)
     failed = []
     for part in options.only or parts:
         print(f"\n## {name}: {part}")
-        report, start = Report(folder, options.quick), time.perf_counter()
+        report, start = Report(folder, options.quick, f"{name}-{part}"), time.perf_counter()
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("once", bd.SolveWarning)
@@ -90,11 +97,9 @@ def run_study(name: str, parts: dict[str, Callable[[Report], None]], argv: list[
             continue
         command = f"python -m experiments {name} --only {part}" + " --quick" * options.quick
         report.text(f"*`{command}` on {hardware()}.*")
-        markdown = "\n".join(report.lines).strip() + "\n"
-        path = folder / "results" / f"{name}-{part}.md"
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(markdown, encoding="utf-8")
-        print(f"\nWrote {path} after {time.perf_counter() - start:.0f} s")
+        report.save()
+        print(f"\nWrote {report.path} after {time.perf_counter() - start:.0f} s")
+        failed += [part] * report.failed
     if failed:
         print(f"\nFailed: {', '.join(failed)}.")
     return 1 if failed else 0

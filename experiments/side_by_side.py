@@ -75,10 +75,15 @@ def deep_fbsde(report: Report) -> None:
 
 
 def quantlib(report: Report) -> None:
+    table(report)
+    _barrier(report)
+    _american(report)
+
+
+def _barrier(report: Report) -> None:
     case, name, repeats = load("down-and-out"), "`down-and-out`", report.pick(10_000, 5)
     known, timing = case.reference.y0, _under_jit(case, 2, 7, repeats)
-    table(report)
-    row(report, (name, "jaxbdsde", "2 steps, 7 knots"), timing, known)
+    row(report, (name, "jaxbdsde", "2 steps, 7 knots, under `jit`"), timing, known)
     if not installed("QuantLib"):
         return absent(report, name, "QuantLib")
     samples = 2 ** report.pick(19, 12) - 1
@@ -89,10 +94,9 @@ def quantlib(report: Report) -> None:
         row(report, (name, "QuantLib", settings), peer, known, f"{peer.warm / timing.warm:,.1f}")
 
 
-def american(report: Report) -> None:
+def _american(report: Report) -> None:
     repeats = report.pick(21, 2)
     put, heston = peers.quantlib_american_put, peers.quantlib_american_heston
-    table(report)
     for name, knots, steps, others in [
         (
             "american-put",
@@ -206,6 +210,5 @@ PARTS = {
     "baseline": baseline,
     "deep-fbsde": deep_fbsde,
     "quantlib": quantlib,
-    "american": american,
     "py-pde": py_pde,
 }

@@ -62,7 +62,7 @@ class DenseSpace(Space):
             self.scale = jnp.minimum(self.scale, 1)
         self.gram = gram * self.scale * self.scale[:, None]
         # Rounding in the Gram matrix grows with its size. `fit` takes out most of the ridge's bias again.
-        # On four of `experiments.high_dimensional_problems`, a factor of ten moved the error by under 30%.
+        # On four of `tests/oracles/non_radial.py`, a factor of ten moved the error by under 30%.
         ridge = max(_RIDGE * eps, 1e-5 if natural else 1e-9) * max(1, len(gram) / 50)
         self.factor = cholesky(self.gram + ridge * eye)
 

@@ -6,13 +6,13 @@ from scipy.linalg import expm
 from scipy.stats import norm
 
 import jaxbdsde as bd
-from experiments.high_dimensional_problems import case
 from experiments.report import ROOT
 from jaxbdsde.cli import load
 from jaxbdsde.jax_tools.fingerprint import equations
 from jaxbdsde.methods.paths.estimate import mean_of, variance_of_gap
 from jaxbdsde.regression.adaptive import Adaptive
 from tests.common import KEY, assert_within, heat, noise
+from tests.oracles.non_radial import case
 from tests.oracles.random_problems import HIGH_FAMILIES, random_high_problem
 
 HARD = ["steep-control", "full-rank-control", "knock-out-basket"]
