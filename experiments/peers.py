@@ -17,30 +17,36 @@ from jaxbdsde.cli import load
 from tests.oracles.americans import American, quantlib_american
 from tests.oracles.contracts import Contract, quantlib_option
 
+CUDA_SOURCE = Path(__file__).parent / "accelerator" / "paper.cu"
+
 
 def has_compiler() -> bool:
     return shutil.which("cc") is not None
 
 
 def baseline() -> tuple[float, float, float]:
-    """The paper's largest row in C: Y0, the median seconds of 7 runs, and those to build it and run once."""
+    """The paper's largest row in C."""
+    flags = "-O3", "-march=native", "-ffast-math", "-fopenmp"
+    return compiled_row(["cc", *flags, str(Path(__file__).with_name("baseline.c")), "-lm"], 7)
+
+
+def cuda_kernel() -> tuple[float, float, float]:
+    """Likewise in CUDA. The program repeats the solve itself, since starting CUDA takes far longer."""
+    return compiled_row(["nvcc", "-O3", "-use_fast_math", "-arch=native", str(CUDA_SOURCE)], 1)
+
+
+def compiled_row(build: list[str], calls: int, runs: int = 50) -> tuple[float, float, float]:
+    """Y0, the median seconds that the program reports, and those to build it and run it once."""
     increments = "\n".join(map(str, np.asarray(load("paper-g1-stopped").dw)))
     with tempfile.TemporaryDirectory() as folder:
-        program, source, start = (
-            Path(folder) / "baseline",
-            Path(__file__).with_name("baseline.c"),
-            time.perf_counter(),
+        command, start = [f"{folder}/program", "32768", str(runs)], time.perf_counter()
+        subprocess.run([*build, "-o", command[0]], check=True)
+        building = time.perf_counter() - start
+        lines, first, _ = timed(
+            lambda _: subprocess.check_output(command, input=increments, text=True), calls
         )
-        subprocess.run(
-            ["cc", "-O3", "-march=native", "-ffast-math", "-fopenmp", source, "-o", program, "-lm"],
-            check=True,
-        )
-        build = time.perf_counter() - start
-        lines = [
-            subprocess.check_output([program, "32768", "50"], input=increments, text=True) for _ in range(7)
-        ]
     means, _, seconds = np.array([line.split() for line in lines], float).T
-    return means[0], float(np.median(seconds)), build + seconds[0]
+    return means[0], float(np.median(seconds)), building + first
 
 
 # steps, batch, learning rate, iterations, width, layers

@@ -10,10 +10,24 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxbdsde as bd
 
 KEY = jax.random.key(1)
+
+
+def tiers(cases, quick=(), slow=()):
+    """Parameters of a test. The test command runs the `quick` ones, CI the `slow` ones too, and
+    `python -m experiments sweeps` the rest. A case is named by its place in the list, or by a string in it."""
+
+    def marks(place, values):
+        names = {place, *(value for value in values if isinstance(value, str))}
+        return [] if names & set(quick) else pytest.mark.slow if names & set(slow) else pytest.mark.sweep
+
+    rows = [case if type(case) is tuple else (case,) for case in cases]
+    assert {*quick, *slow} <= {*range(len(rows)), *(a for row in rows for a in row if isinstance(a, str))}
+    return [pytest.param(*row, marks=marks(place, row)) for place, row in enumerate(rows)]
 
 
 def noise(steps, horizon=1.0, shape=(), seed=0):
@@ -72,3 +86,4 @@ runpy.run_path({program.__code__.co_filename!r})[{program.__name__!r}]()
         timeout=seconds,
     )
     assert done.returncode == 0, done.stderr
+    return done.stdout

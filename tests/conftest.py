@@ -18,7 +18,7 @@ gc.set_threshold(200_000)  # Tracing makes many objects and little garbage, so l
 def pytest_configure(config):
     if getattr(config.option, "dist", None) == "load":  # Neighbouring tests share compiled solvers.
         config.option.dist = "worksteal"
-    if config.option.markexpr != "gpu":  # Those tests are about XLA's default flags.
+    if not config.option.markexpr.startswith("gpu"):  # Those tests are about XLA's default flags.
         os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
 
 

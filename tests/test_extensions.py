@@ -52,7 +52,7 @@ class HalfPlane(Part):
         return (1 - x[0] - x[1])[None]
 
     def snap(self, x, pick, reach):
-        return x + pick * self.level(x) / 2
+        return x + jnp.where(pick, self.level(x) / 2, 0)
 
 
 def test_a_face_of_ones_own():

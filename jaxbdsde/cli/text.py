@@ -6,7 +6,7 @@ import chardet
 
 from jaxbdsde.cli.errors import InputError
 
-_ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
+_ENCODINGS = "ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
 
 
 def read_bytes(path: Path, limit: int) -> bytes:

@@ -5,7 +5,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array
 
 from jaxbdsde.jax_tools.derivatives import stop_gradient
@@ -85,6 +84,8 @@ class Neural(DenseBasis):
         return DenseSpace(_Network(layers, mean, scale, design.hints), design, natural=True)
 
     def _train(self, layers: Any, inputs: Array, targets: Array, iterations: Array, key: Array) -> Any:
+        import optax  # It takes long to import.
+
         adam, batch = optax.scale_by_adam(), min(_MINIBATCH, len(inputs))
 
         def loss(layers: Any, rows: Array) -> Array:

@@ -106,7 +106,7 @@ def test_refusals(derivative, message):
 @pytest.mark.parametrize(
     "digital",
     [
-        lambda a: 1.0 - jnp.signbit(a),
+        lambda a: 1.0 - jnp.signbit(a).astype(a.dtype),
         lambda a: (a / 9 + 1).astype(int),
         lambda a: jnp.fmod(a + 50, 50),
         lambda a: a / jnp.abs(a),

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxbdsde as bd
-from tests.common import KEY, noise
+from tests.common import KEY, noise, tiers
 
 BASES = {
     "splines": bd.Splines(5),
@@ -38,7 +38,7 @@ def assert_precise(fn):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["splines", "features"])
+@pytest.mark.parametrize("name", tiers(["splines", "features"], slow=["splines"]))
 def test_a_field_its_slope_its_error_and_its_derivative(name):
     def read(scale):
         field = bd.solve_field(problem(scale), key=KEY, dw=DW, steps=4, method=bd.BridgeMilstein(BASES[name]))
@@ -49,7 +49,7 @@ def test_a_field_its_slope_its_error_and_its_derivative(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["hypercubes", "features"])
+@pytest.mark.parametrize("name", tiers(["hypercubes", "features"], slow=["features"]))
 def test_the_papers_method_and_its_derivative(name):
     method = bd.MatoussiSabbagh(BASES[name])
     assert_precise(jax.grad(lambda scale: bd.solve(problem(scale), X, key=KEY, dw=DW, method=method).y0))

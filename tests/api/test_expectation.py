@@ -8,7 +8,7 @@ import pytest
 
 import jaxbdsde as bd
 from jaxbdsde.api.expectation import estimated
-from tests.common import KEY, heat
+from tests.common import KEY, heat, tiers
 from tests.oracles import laws
 from tests.oracles.laws import QUIET, X0
 
@@ -22,7 +22,7 @@ def mean_of(law, seed=0, **options):
 
 @pytest.mark.parametrize(
     "name",
-    [name if name in ("a square", "a probability") else pytest.param(name, marks=slow) for name in laws.LAWS],
+    tiers(laws.LAWS, quick=["a square", "a probability"], slow=["two noises that do not commute"]),
 )
 def test_the_error_holds(name):
     """If it held in 95% of all trials, more than three misses in twenty would come once in sixty seeds."""
@@ -34,7 +34,13 @@ def test_the_error_holds(name):
 
 
 @slow
-@pytest.mark.parametrize("name", ["a variance at a long horizon", "a stiff double well", "modes in a square"])
+@pytest.mark.parametrize(
+    "name",
+    tiers(
+        ["a variance at a long horizon", "a stiff double well", "modes in a square"],
+        slow=["a stiff double well"],
+    ),
+)
 def test_harder_relatives(name):
     found = mean_of(law := laws.HARDER[name](), rtol=0.1)
     assert abs(found.value - law.mean) < 1.5 * found.error
@@ -46,7 +52,7 @@ def test_along_paths():
     assert abs(found.value - law.mean) < 1.5 * found.error
 
 
-@slow
+@pytest.mark.sweep
 def test_float64_takes_the_same_samples():
     single = mean_of(laws.square(), rtol=0.05)
     with jax.enable_x64():
@@ -63,7 +69,7 @@ def test_the_samples_grow_as_the_square_of_the_accuracy():
 
 
 def test_each_component_of_an_array_meets_the_tolerance():
-    powers = np.array([[1, 2], [0, 3]])
+    powers = np.array([[1.0, 2], [0, 3]])
     found = mean_of(laws.square()._replace(of=lambda y: (y / QUIET) ** powers), rtol=0.05)
     assert found.value.shape == found.error.shape == (2, 2) and np.all(found.error <= 0.05 * found.value)
     assert np.all(np.abs(found.value - np.exp(powers * (powers - 1) / 8)) < 1.5 * found.error)

@@ -68,6 +68,12 @@ def test_z_and_the_standard_error():
     assert field().stderr(TS[400], 0.3) == 0
 
 
+def test_numpys_points_under_jit():
+    xs = np.linspace(-1, 2, 13, dtype=np.float32)
+    values = jax.jit(lambda field: jax.vmap(field.u, (None, 0))(1.0, xs))(field())
+    np.testing.assert_allclose(values, exact(640, xs), atol=3e-3 * np.abs(exact(640, xs)).max())
+
+
 @pytest.mark.parametrize(("t", "x"), [(0.5, 2.1), (1.1, 0.0), (-0.1, 0.0)])
 def test_it_never_extrapolates(t, x):
     with pytest.raises(ValueError, match="outside the fitted region"):

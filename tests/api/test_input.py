@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -26,7 +27,7 @@ PAPER = bd.MatoussiSabbagh
         ),
         ({"terminal": lambda x, p: jnp.ones((2, 2))}, {}, "`terminal` must return"),
         ({"terminal": lambda x, p: None}, {}, "`terminal` must return a number"),
-        ({"terminal": lambda x, p: 1j * x}, {}, "real values"),
+        ({"terminal": lambda x, p: jax.lax.complex(x, x)}, {}, "real values"),
         ({"driver": lambda t, x, y, p: y}, {}, r"`driver` must take the arguments \(t, x, y, z, p\)"),
         ({"boundary": lambda t, x, p: jnp.ones(2)}, {}, "`boundary` must return"),
         ({"noise": lambda t, x, y, z, p: jnp.ones(3)}, {"dw": np.zeros((4, 2))}, r"`noise`.*\(2,\)"),

@@ -7,7 +7,7 @@ import pytest
 
 import jaxbdsde as bd
 from jaxbdsde.regression.adaptive import Adaptive
-from tests.common import KEY, heat, noise
+from tests.common import KEY, heat, noise, tiers
 from tests.oracles import laws
 from tests.oracles.laws import QUIET, X0
 
@@ -16,7 +16,7 @@ slow = pytest.mark.slow
 LINE = bd.Box(0.0, 1.0)
 
 
-@pytest.mark.parametrize("count", [pytest.param(16, marks=slow), 256])
+@pytest.mark.parametrize("count", tiers([16, 256], quick=[1]))
 def test_white_noise_gives_the_mean_of_the_mild_solution(count):
     for seed in range(3):
         dw = noise(320, shape=(count,), seed=seed)
@@ -35,7 +35,7 @@ def test_the_trace_does_not_grow_with_the_modes():
 
 
 @slow
-@pytest.mark.parametrize("stratonovich", [False, True])
+@pytest.mark.parametrize("stratonovich", tiers([False, True], slow=[1]))
 def test_a_product_with_modes_gives_what_any_other_form_does(stratonovich):
     """With its gradient. The second form hides the product, so it takes the general step."""
     modes, dw = bd.Modes(LINE, 4, lambda x, x2: jnp.exp(-4 * (x - x2) ** 2)), noise(320, shape=(4,))
@@ -51,7 +51,7 @@ def test_a_product_with_modes_gives_what_any_other_form_does(stratonovich):
     np.testing.assert_allclose(*(jax.value_and_grad(y0)(0.7, form) for form in forms), rtol=3e-3)
 
 
-@pytest.mark.parametrize("forward", [False, pytest.param(True, marks=slow)])
+@pytest.mark.parametrize("forward", tiers([False, True], quick=[0]))
 def test_stratonovichs_noise_that_is_linear_in_y(forward):
     dw, plain = noise(320), heat()
     keywords = {"horizon": 1.0, "diffusion": plain.diffusion, "domain": LINE, "stratonovich": True}
@@ -65,10 +65,7 @@ def test_stratonovichs_noise_that_is_linear_in_y(forward):
 
 @pytest.mark.parametrize(
     ("strength", "build"),
-    [
-        (1.5, bd.Problem),
-        *(pytest.param(c, bd.Problem.forward, marks=slow) for c in (0.3, 1.0, 5.0)),
-    ],
+    tiers([(1.5, bd.Problem), *((c, bd.Problem.forward) for c in (0.3, 1.0, 5.0))], quick=[0], slow=[1]),
 )
 @pytest.mark.filterwarnings("error::jaxbdsde.SolveWarning")
 def test_transport_at_any_strength(strength, build):
@@ -78,7 +75,7 @@ def test_transport_at_any_strength(strength, build):
 
 
 @slow
-@pytest.mark.parametrize("d", [2, 6])
+@pytest.mark.parametrize("d", tiers([2, 6], slow=[1]))
 def test_transport_in_more_dimensions(d, float64):
     dw, method = noise(80, seed=3), bd.BridgeMilstein(None if d == 2 else Adaptive())
     found = bd.solve(laws.transport(1.2, d=d), np.full(d, X0 / d**0.5), key=KEY, dw=dw, method=method)

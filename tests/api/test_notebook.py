@@ -26,7 +26,7 @@ def test_a_field_on_a_line_is_a_map_or_a_curve():
         field.plot(2.0, ax=right)
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_a_field_in_a_disc_is_blank_outside():
     problem = heat(terminal=lambda x, p: jnp.stack([x[0], x[1]]), domain=bd.Ball(np.zeros(2), 1.0))
     u = (
@@ -39,6 +39,6 @@ def test_a_field_in_a_disc_is_blank_outside():
     assert np.abs(u - np.linspace(-1, 1, len(u))[:, None]).max() < 5e-3
 
 
-def test_the_library_does_not_import_matplotlib():
-    script = "import sys, jaxbdsde as bd; bd.Field, bd.Solution; print('matplotlib' in sys.modules)"
-    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False\n"
+def test_the_library_imports_neither_matplotlib_nor_optax_until_they_are_used():
+    script = "import sys; from jaxbdsde import *; print({'matplotlib', 'optax'} & sys.modules.keys())"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"

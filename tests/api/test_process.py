@@ -25,7 +25,7 @@ def residual(steps):
     return np.sqrt(np.mean((paths.y[:, 0] - paths.y[:, -1] - added.sum(1)) ** 2))
 
 
-@slow
+@pytest.mark.sweep
 def test_the_equation_holds_along_them_to_order_one_half():
     coarse, fine = residual(40), residual(640)
     assert fine < min(coarse / 2.5, 0.04)
@@ -65,7 +65,7 @@ def test_a_watch_between_two_times_of_the_grid_on_the_users_clock():
     assert np.isnan(paths.y[paths.x < -2.001]).all() and np.isfinite(paths.y[paths.x >= -2]).all()
 
 
-@slow
+@pytest.mark.sweep
 def test_with_no_horizon_in_a_disc():
     known = wider.time_in_a_ball(2)
     field = bd.solve_field(known.problem, key=KEY, region=bd.Ball(np.zeros(2), 1.0))

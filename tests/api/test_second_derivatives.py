@@ -10,7 +10,7 @@ import pytest
 from scipy.stats import norm
 
 import jaxbdsde as bd
-from tests.common import KEY, heat
+from tests.common import KEY, heat, tiers
 from tests.oracles import americans
 from tests.oracles.closed_forms import knock_out, second_differences
 
@@ -51,7 +51,7 @@ def test_the_greeks_of_a_barrier_option_in_spot_volatility_strike_and_barrier(v)
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "twice",
-    [lambda f: jax.hessian(jax.jit(f)), lambda f: jax.grad(jax.jit(jax.grad(f)))],
+    tiers([lambda f: jax.hessian(jax.jit(f)), lambda f: jax.grad(jax.jit(jax.grad(f)))], slow=[1]),
     ids=["jit-inside", "jit-between"],
 )
 def test_a_jit_may_hide_the_outer_derivative(twice, float64):
@@ -62,7 +62,7 @@ def test_a_jit_may_hide_the_outer_derivative(twice, float64):
     assert float(twice(y0)(0.5)) == pytest.approx((rate**2 / 4 - rate) * np.exp(-rate / 8), rel=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_gamma_next_to_the_barrier():
     gamma = jax.jacfwd(jax.jacfwd(lambda spot: call((spot, 0.2, 105.0, 99.95))))(100.0)
     exact = second_differences(lambda v: exact_call((v[0], 0.2, 105, 99.95)), [100], [5e-3])[0, 0]
@@ -75,11 +75,14 @@ def exact_digital(strike, spot=100.0):
 
 @pytest.mark.parametrize(
     "digital",
-    [
-        lambda x, k: (x > k) & (x < 1e4),
-        pytest.param(lambda x, k: jnp.where(x <= k, 0.0, 1.0), marks=pytest.mark.slow),
-        pytest.param(lambda x, k: (1 + jnp.sign(jnp.log(x / k))) / 2, marks=pytest.mark.slow),
-    ],
+    tiers(
+        [
+            lambda x, k: (x > k) & (x < 1e4),
+            lambda x, k: jnp.where(x <= k, 0.0, 1.0),
+            lambda x, k: (1 + jnp.sign(jnp.log(x / k))) / 2,
+        ],
+        quick=[0],
+    ),
 )
 def test_a_digitals_derivative_in_its_strike(digital):
     def y0(strike):
@@ -108,7 +111,7 @@ def test_a_kink_of_the_driver_counts():
     assert exact > 0.1 and float(jax.jacfwd(jax.jacfwd(y0))(0.2)) == pytest.approx(exact, rel=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 @pytest.mark.parametrize("d", [2, 3])
 def test_independent_barriers_in_two_and_three_dimensions(d):
     def y0(v):
@@ -126,7 +129,7 @@ def test_independent_barriers_in_two_and_three_dimensions(d):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_an_american_put_against_quantlib():
     put = americans.American(-1.0, 100.0, 80.0, 0.06, 0.01, 0.3, 400)
     exact = second_differences(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxbdsde as bd
-from tests.common import KEY
+from tests.common import KEY, tiers
 from tests.oracles import vanishing
 
 slow = pytest.mark.slow
@@ -20,9 +20,7 @@ def check(known):
     return solution
 
 
-@pytest.mark.parametrize(
-    "name", [n if n in QUICK else pytest.param(n, marks=slow) for n in vanishing.PROBLEMS]
-)
+@pytest.mark.parametrize("name", tiers(vanishing.PROBLEMS, quick=QUICK, slow=["extinction"]))
 def test_values(name):
     check(vanishing.PROBLEMS[name]())
 
@@ -30,12 +28,15 @@ def test_values(name):
 @slow
 @pytest.mark.parametrize(
     ("name", "chance"),
-    [
-        ("a square root", 1),
-        ("fixation", 1),
-        ("extinction", np.exp(-1)),
-        ("a price never gets to zero", 1 / 3),
-    ],
+    tiers(
+        [
+            ("a square root", 1),
+            ("fixation", 1),
+            ("extinction", np.exp(-1)),
+            ("a price never gets to zero", 1 / 3),
+        ],
+        slow=["fixation"],
+    ),
 )
 def test_exits_in_float64(name, chance, float64):
     assert check(vanishing.PROBLEMS[name]()).exit_probability == pytest.approx(chance, abs=1e-4)
@@ -44,7 +45,8 @@ def test_exits_in_float64(name, chance, float64):
 @slow
 @pytest.mark.filterwarnings("ignore:`error` is above 1%")
 @pytest.mark.parametrize(
-    "make", [vanishing.time_in_a_disc, vanishing.first_loss, lambda: vanishing.bessel_square(0.95)]
+    "make",
+    tiers([vanishing.time_in_a_disc, vanishing.first_loss, lambda: vanishing.bessel_square(0.95)], slow=[0]),
 )
 def test_the_error_holds_where_the_mesh_converges_slowly(make):
     known = make()
@@ -73,7 +75,7 @@ def test_derivatives_and_the_field_of_fixation():
     np.testing.assert_allclose(jax.vmap(field.u, (None, 0))(0.0, x), kimura(2.0, x), atol=1e-4)
 
 
-@slow
+@pytest.mark.sweep
 def test_a_wall_moves_with_the_zero_of_the_diffusion(float64):
     def y0(shift):
         problem = bd.Problem(
@@ -89,7 +91,7 @@ def test_a_wall_moves_with_the_zero_of_the_diffusion(float64):
 
 
 @slow
-@pytest.mark.parametrize(("nu", "pace"), [(0, -0.2), (0, 0.2), (0.25, -0.1)])
+@pytest.mark.parametrize(("nu", "pace"), tiers([(0, -0.2), (0, 0.2), (0.25, -0.1)], slow=[2]))
 def test_an_exit_that_travels_with_the_zero_of_the_diffusion_is_met_and_warned_of(nu, pace):
     known = vanishing.carried(nu, pace)
     with pytest.warns(bd.SolveWarning, match="degenerate"):
@@ -97,7 +99,7 @@ def test_an_exit_that_travels_with_the_zero_of_the_diffusion_is_met_and_warned_o
     assert solution.y0 == pytest.approx(known.y0, abs=1e-3)
 
 
-@slow
+@pytest.mark.sweep
 def test_a_strong_drift_at_a_wall_that_moves_is_no_pole():
     problem = bd.Problem(
         horizon=1.0,

@@ -11,7 +11,7 @@ from scipy.stats import norm
 import jaxbdsde as bd
 from jaxbdsde.cli import load
 from jaxbdsde.regression.adaptive import Adaptive
-from tests.common import KEY, heat, noise
+from tests.common import KEY, heat, noise, tiers
 from tests.oracles import americans, closed_forms, wider
 
 INF = np.inf
@@ -26,6 +26,15 @@ def within(solution, y0, rtol):
     assert off <= rtol * size and off <= np.max(solution.error) + 1e-6 * size
 
 
+def by_both(names, mesh, paths):
+    """Each name with each solver. CI runs those that are listed for it."""
+    cases = [(name, solver) for name in names for solver in ("mesh", "paths")]
+    return tiers(
+        cases,
+        slow=[cases.index(case) for case in [*((n, "mesh") for n in mesh), *((n, "paths") for n in paths)]],
+    )
+
+
 SHIPPED = [
     *("american-heston", "american-long", "american-negative-rate", "american-still", "bermudan-2"),
     *("bermudan-5", "bratu", "exit-time-10", "exit-time-2", "l-shape", "moving-barrier", "obstacle-noise"),
@@ -33,7 +42,14 @@ SHIPPED = [
 ]
 
 
-@pytest.mark.parametrize("name", ["american-put", "robin", *(pytest.param(n, marks=slow) for n in SHIPPED)])
+@pytest.mark.parametrize(
+    "name",
+    tiers(
+        ["american-put", "robin", *SHIPPED],
+        quick=[0, 1],
+        slow=["bermudan-5", "obstacle-noise", "robin-ball-10"],
+    ),
+)
 def test_shipped_cases(name):
     case = load(name)
     solution = bd.solve(case.problem, case.x0, key=KEY, dw=case.dw, **case.options)
@@ -43,30 +59,39 @@ def test_shipped_cases(name):
 @slow
 @pytest.mark.parametrize(
     ("family", "name", "rtol"),
-    [
-        ("obstacle", "with a wall", 1e-4),
-        ("obstacle", "capped call", 2e-4),
-        ("obstacle", "Bermudan with a watch", 1e-4),
-        ("obstacle", "put on a mean of 10", 5e-3),
-        ("walls", "radiation", 1e-4),
-        ("walls", "a long time", 1e-4),
-        ("walls", "a hole that reflects", 1e-4),
-        ("walls", "disc, nonlinear", 1e-4),
-        ("walls", "cube in 100", 2e-3),
-        ("moving", "a line that sweeps", 1e-4),
-        ("moving", "a chance of 4e-7", 1e-4),
-        ("moving", "half a percent away", 3e-4),
-        ("moving", "a disc that shrinks", 1e-4),
-        ("moving", "a late barrier in 8", 2e-3),
-        ("watched", "from beyond, odd dates", 1e-4),
-        ("watched", "two dates a day apart", 3e-4),
-        ("watched", "a date next to the start", 3e-4),
-        ("watched", "a mean of 10", 3e-3),
-        ("steady", "ruin, a chance of 4e-7", 3e-4),
-        ("steady", "a price that may never get there", 1e-4),
-        ("steady", "a perpetual put", 2e-4),
-        ("steady", "a system between walls", 1e-4),
-    ],
+    tiers(
+        [
+            ("obstacle", "with a wall", 1e-4),
+            ("obstacle", "capped call", 2e-4),
+            ("obstacle", "Bermudan with a watch", 1e-4),
+            ("obstacle", "put on a mean of 10", 5e-3),
+            ("walls", "radiation", 1e-4),
+            ("walls", "a long time", 1e-4),
+            ("walls", "a hole that reflects", 1e-4),
+            ("walls", "disc, nonlinear", 1e-4),
+            ("walls", "cube in 100", 2e-3),
+            ("moving", "a line that sweeps", 1e-4),
+            ("moving", "a chance of 4e-7", 1e-4),
+            ("moving", "half a percent away", 3e-4),
+            ("moving", "a disc that shrinks", 1e-4),
+            ("moving", "a late barrier in 8", 2e-3),
+            ("watched", "from beyond, odd dates", 1e-4),
+            ("watched", "two dates a day apart", 3e-4),
+            ("watched", "a date next to the start", 3e-4),
+            ("watched", "a mean of 10", 3e-3),
+            ("steady", "ruin, a chance of 4e-7", 3e-4),
+            ("steady", "a price that may never get there", 1e-4),
+            ("steady", "a perpetual put", 2e-4),
+            ("steady", "a system between walls", 1e-4),
+        ],
+        slow=[
+            "capped call",
+            "disc, nonlinear",
+            "a late barrier in 8",
+            "two dates a day apart",
+            "a perpetual put",
+        ],
+    ),
 )
 def test_harder_relatives(family, name, rtol):
     known = wider.FAMILIES[family][name]()
@@ -74,7 +99,10 @@ def test_harder_relatives(family, name, rtol):
 
 
 @slow
-@pytest.mark.parametrize("name", ["american-put", "robin", "moving-barrier", "watched-barrier", "bratu"])
+@pytest.mark.parametrize(
+    "name",
+    tiers(["american-put", "robin", "moving-barrier", "watched-barrier", "bratu"], slow=["watched-barrier"]),
+)
 def test_float64(name, float64):
     case = load(name)
     solution = bd.solve(case.problem, case.x0, key=KEY)
@@ -82,7 +110,7 @@ def test_float64(name, float64):
     within(solution, case.reference.y0, case.reference.rtol / 2)
 
 
-@slow
+@pytest.mark.sweep
 def test_rounding_does_not_add_up_over_the_steps_of_a_mesh_that_moves():
     def chance():
         known, method = wider.first_passage(5.3, 0.9), bd.GalerkinMilstein(bd.Splines(97), check=False)
@@ -95,14 +123,14 @@ def test_rounding_does_not_add_up_over_the_steps_of_a_mesh_that_moves():
     np.testing.assert_allclose(single, double, rtol=1e-4)
 
 
-@slow
+@pytest.mark.sweep
 def test_a_barrier_that_recedes_beyond_the_first_mesh_is_followed():
     known = wider.first_passage(6.5, 1.0)
     within(bd.solve(known.problem, known.x0, key=KEY), known.y0, 1e-3)
 
 
 @slow
-@pytest.mark.parametrize("radius", [0.1, 0.5])
+@pytest.mark.parametrize("radius", tiers([0.1, 0.5], slow=[0]))
 def test_heat_in_a_sphere_in_radial_coordinates(radius):
     problem = bd.Problem.forward(
         horizon=0.3,
@@ -177,9 +205,11 @@ FORMS = {
 
 
 @slow
-@pytest.mark.parametrize(("method", "rtol"), [(MESH, 2e-3), (PATHS, 6e-2)], ids=["mesh", "paths"])
-@pytest.mark.parametrize("name", FORMS)
-def test_gradients_under_jit_and_vmap(name, method, rtol):
+@pytest.mark.parametrize(
+    ("name", "solver"), by_both(FORMS, mesh=["moving", "exercise", "steady"], paths=["walls"])
+)
+def test_gradients_under_jit_and_vmap(name, solver):
+    method, rtol = {"mesh": (MESH, 2e-3), "paths": (PATHS, 6e-2)}[solver]
     build, *at = FORMS[name]
     paths = 2**17 if name == "watched" else 2048  # The slope in a date then has a standard error of 0.006.
 
@@ -195,10 +225,10 @@ def test_gradients_under_jit_and_vmap(name, method, rtol):
 
 
 @slow
-@pytest.mark.parametrize(("method", "rtol"), [(MESH, 3e-4), (PATHS, 1e-2)], ids=["mesh", "paths"])
-@pytest.mark.parametrize("name", ["walls", "moving", "watched", "exercise"])
-def test_with_noise(name, method, rtol):
+@pytest.mark.parametrize(("name", "solver"), by_both(list(FORMS)[:4], mesh=["walls"], paths=["exercise"]))
+def test_with_noise(name, solver):
     """With g = y / 2, u is a multiple of that without noise, if the data are multiplied alike."""
+    method, rtol = {"mesh": (MESH, 3e-4), "paths": (PATHS, 1e-2)}[solver]
     build, *at = FORMS[name]
     (problem, x0, y0), dw = build(*at), noise(100, 0.5 if name == "walls" else 1.0)
     if name == "moving":
@@ -218,26 +248,29 @@ def test_with_noise(name, method, rtol):
 @pytest.mark.parametrize(("method", "atol"), [(MESH, 3e-4), (PATHS, 3e-2)], ids=["mesh", "paths"])
 @pytest.mark.parametrize(
     ("name", "region", "exact"),
-    [
-        ("walls", None, lambda t, x: np.cos(0.9 * x) * np.exp(-0.81 * (0.5 - t) / 2)),
-        (
-            "moving",
-            bd.Box(-1.0, 1.0),
-            lambda t, x: (
-                1.0
-                if (gap := 0.8 - 0.4 * t - x) <= 0
-                else norm.cdf((0.4 * (1 - t) - gap) / (1 - t) ** 0.5)
-                + np.exp(0.8 * gap) * norm.cdf((-0.4 * (1 - t) - gap) / (1 - t) ** 0.5)
+    tiers(
+        [
+            ("walls", None, lambda t, x: np.cos(0.9 * x) * np.exp(-0.81 * (0.5 - t) / 2)),
+            (
+                "moving",
+                bd.Box(-1.0, 1.0),
+                lambda t, x: (
+                    1.0
+                    if (gap := 0.8 - 0.4 * t - x) <= 0
+                    else norm.cdf((0.4 * (1 - t) - gap) / (1 - t) ** 0.5)
+                    + np.exp(0.8 * gap) * norm.cdf((-0.4 * (1 - t) - gap) / (1 - t) ** 0.5)
+                ),
             ),
-        ),
-        ("watched", bd.Box(-1.0, 1.0), lambda t, x: norm.cdf((0.6 - x) / (0.5 - t) ** 0.5)),
-        (
-            "exercise",
-            bd.Box(-1.0, 1.0),
-            lambda t, x: x * norm.cdf(x / (s := 0.7 * (0.437 - t) ** 0.5)) + s * norm.pdf(x / s),
-        ),
-        ("steady", None, lambda t, x: np.cosh(x * 1.6**0.5) / np.cosh(1.2 * 1.6**0.5)),
-    ],
+            ("watched", bd.Box(-1.0, 1.0), lambda t, x: norm.cdf((0.6 - x) / (0.5 - t) ** 0.5)),
+            (
+                "exercise",
+                bd.Box(-1.0, 1.0),
+                lambda t, x: x * norm.cdf(x / (s := 0.7 * (0.437 - t) ** 0.5)) + s * norm.pdf(x / s),
+            ),
+            ("steady", None, lambda t, x: np.cosh(x * 1.6**0.5) / np.cosh(1.2 * 1.6**0.5)),
+        ],
+        slow=["watched"],
+    ),
 )
 def test_fields(name, region, exact, method, atol):
     build, *at = FORMS[name]
@@ -258,7 +291,7 @@ def test_a_field_shows_where_exercise_is_best():
     assert field.u(0.0, 30.0) == 10 and field.u(0.0, 36.0) == pytest.approx(4.486674, rel=1e-4)
 
 
-@slow
+@pytest.mark.sweep
 def test_american_prices_and_greeks_against_quantlib():
     pytest.importorskip("QuantLib")
     for contract in americans.random_americans(6):
@@ -273,7 +306,9 @@ def test_american_prices_and_greeks_against_quantlib():
 
 
 @slow
-@pytest.mark.parametrize(("method", "rtol"), [(MESH, 1e-3), (PATHS, 2e-2)], ids=["mesh", "paths"])
+@pytest.mark.parametrize(
+    ("method", "rtol"), tiers([(MESH, 1e-3), (PATHS, 2e-2)], slow=[0]), ids=["mesh", "paths"]
+)
 def test_statistics(method, rtol):
     problem, x0, survives = _watched_once(0.6, 0.5)
     survives = float(survives)
@@ -301,7 +336,7 @@ def test_statistics(method, rtol):
     )
 
 
-@slow
+@pytest.mark.sweep
 def test_a_watch_at_the_start_or_the_horizon():
     problem = _watched_once(-0.3, 0.0)[0]
     assert bd.solve(problem, 0.0, key=KEY).y0 == 0
@@ -346,7 +381,7 @@ def test_a_field_with_exits_walls_and_a_hole():
 
 
 @slow
-@pytest.mark.parametrize("d", [2, 3])
+@pytest.mark.parametrize("d", tiers([2, 3], slow=[0]))
 def test_the_mean_exit_time_round_a_reflecting_hole(d):
     center, r, hole = [0.0] * d, 0.5, 0.3
     problem = bd.Problem(
@@ -361,7 +396,7 @@ def test_the_mean_exit_time_round_a_reflecting_hole(d):
     assert abs(solution.y0 - 100 - time) < min(solution.error, 2e-3)
 
 
-@slow
+@pytest.mark.sweep
 def test_nothing_drains_from_a_disc_that_reflects():
     problem = bd.Problem(
         horizon=INF,

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxbdsde as bd
-from tests.common import KEY, heat, noise
+from tests.common import KEY, heat, noise, tiers
 from tests.oracles import wider
 
 INF = np.inf
@@ -83,16 +83,19 @@ def test_a_filter_refuses_them(domain):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x0", [0.5, np.full(4, 0.5)])
+@pytest.mark.parametrize("x0", tiers([0.5, np.full(4, 0.5)], slow=[0]))
 @pytest.mark.parametrize(
     ("changes", "cause"),
-    [
-        ({"obstacle": lambda t, x, p: jnp.max(x) - 0.2}, "below the obstacle"),
-        ({"domain": bd.Box(0.0, lambda t, p: 1 - 2 * t)}, "closes the domain"),
-        ({"domain": bd.Ball(0.0, lambda t, p: 2 - 3 * t)}, "closes the domain"),
-        ({"domain": bd.Box(0.6, 1.0).reflecting()}, "beyond a reflecting face"),
-        (STEADY | {"driver": lambda t, x, y, z, p: 1 + 12 * y}, "no finite solution"),
-    ],
+    tiers(
+        [
+            ({"obstacle": lambda t, x, p: jnp.max(x) - 0.2}, "below the obstacle"),
+            ({"domain": bd.Box(0.0, lambda t, p: 1 - 2 * t)}, "closes the domain"),
+            ({"domain": bd.Ball(0.0, lambda t, p: 2 - 3 * t)}, "closes the domain"),
+            ({"domain": bd.Box(0.6, 1.0).reflecting()}, "beyond a reflecting face"),
+            (STEADY | {"driver": lambda t, x, y, z, p: 1 + 12 * y}, "no finite solution"),
+        ],
+        slow=[0, 1, 3, 4],
+    ),
 )
 def test_what_shows_in_values(changes, cause, x0):
     problem = heat(**{"terminal": lambda x, p: 0.5} | changes)
@@ -103,7 +106,7 @@ def test_what_shows_in_values(changes, cause, x0):
     assert np.isnan(quiet.y0) and cause in quiet.status.message
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_bratus_equation_beyond_its_fold():
     def solution(rate):
         problem = heat(
@@ -117,7 +120,7 @@ def test_bratus_equation_beyond_its_fold():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("drift", [0.0, 0.5])
+@pytest.mark.parametrize("drift", tiers([0.0, 0.5], slow=[1]))
 def test_a_mean_exit_time_that_is_infinite(drift):
     known = wider.steady(bd.Box(0.0, INF), 1.0, INF, 1.0, lambda x: drift, lambda x, y, z: 1.0)
     with pytest.raises(bd.SolveError, match="need not exit"):

@@ -6,6 +6,7 @@ from scipy.special import jn_zeros
 from scipy.stats import norm
 
 import jaxbdsde as bd
+from tests.common import tiers
 from tests.oracles import filters
 
 pytestmark = pytest.mark.filterwarnings("error::jaxbdsde.SolveWarning")
@@ -125,7 +126,7 @@ def test_an_absorbed_double_well_whose_coefficients_vary_in_space_and_time():
     assert found.log_likelihood == pytest.approx(exact.log_mass[-1] + pure_noise, abs=0.01)
 
 
-@pytest.mark.parametrize("level_set", [False, True])
+@pytest.mark.parametrize("level_set", tiers([False, True], slow=[1]))
 @pytest.mark.slow
 def test_survival_in_a_disc_and_its_derivative_in_the_radius(level_set):
     # The horizon is long enough for any mode that grows in the cut cells to show.
@@ -171,10 +172,11 @@ def test_the_score_is_kalmans_in_the_drift_and_in_the_observation_noise():
 
 
 def test_the_place_of_a_jump_has_no_derivative():
+    def observation(t, x, p):
+        return jnp.where(x > p["c"], 1.0, 0)
+
     with pytest.raises(bd.DerivativeError, match="observation"):
-        jax.grad(lambda c: linear({"c": c}, observation=lambda t, x, p: 1.0 * (x > p["c"])).log_likelihood)(
-            0.3
-        )
+        jax.grad(lambda c: linear({"c": c}, observation=observation).log_likelihood)(0.3)
 
 
 @pytest.mark.parametrize(
@@ -185,7 +187,7 @@ def test_the_place_of_a_jump_has_no_derivative():
         ({"k": 60.0, "sigma": 4.0}, {}, "time step"),
         (
             {"c": 0.0, "sigma": 0.1, "std": 0.2, "mean": -3.0},
-            {"drift": lambda t, x, p: 40.0 * (t < 0.1)},
+            {"drift": lambda t, x, p: jnp.where(t < 0.1, 40.0, 0)},
             "time step",
         ),
         ({"push": -0.5}, {}, "jumps in x"),

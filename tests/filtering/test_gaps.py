@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxbdsde as bd
+from tests.common import tiers
 from tests.oracles import filters
 
 pytestmark = pytest.mark.filterwarnings("error::jaxbdsde.SolveWarning")
@@ -38,13 +39,17 @@ def kalman(k=1.0, dy=DY):
 
 @pytest.mark.parametrize(
     ("options", "x64"),
-    [
-        ({}, False),
-        pytest.param({}, True, marks=pytest.mark.slow),
-        pytest.param({"steps": 200}, False, marks=pytest.mark.slow),
-        pytest.param({"steps": 800}, False, marks=pytest.mark.slow),
-        pytest.param({"basis": bd.Polynomials(2)}, False, marks=pytest.mark.slow),
-    ],
+    tiers(
+        [
+            ({}, False),
+            ({}, True),
+            ({"steps": 200}, False),
+            ({"steps": 800}, False),
+            ({"basis": bd.Polynomials(2)}, False),
+        ],
+        quick=[0],
+        slow=[1, 2],
+    ),
 )
 def test_whole_and_partial_gaps_against_kalman(options, x64):
     with jax.enable_x64(x64):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxbdsde as bd
+from tests.common import tiers
 from tests.oracles import filters
 
 pytestmark = pytest.mark.filterwarnings("error::jaxbdsde.SolveWarning")
@@ -43,10 +44,10 @@ def kalman(sigma, r, dy, gains=(1.0,)):
     ("r", "gains", "options", "x64", "tolerance"),
     [
         (0.05, (1.0,), {}, False, 0.005),
-        pytest.param(0.05, (1.0,), {}, True, 0.005, marks=pytest.mark.slow),
-        pytest.param(0.08, (1.0, -0.7, 0.5), {}, False, 0.005, marks=pytest.mark.slow),
-        pytest.param(0.3, (1.0,), {"steps": 4 * ROWS}, False, 0.05, marks=pytest.mark.slow),
-        pytest.param(0.3, (1.0, 0.3), {"basis": bd.Polynomials(2)}, False, 0.05, marks=pytest.mark.slow),
+        pytest.param(0.05, (1.0,), {}, True, 0.005, marks=pytest.mark.sweep),
+        pytest.param(0.08, (1.0, -0.7, 0.5), {}, False, 0.005, marks=pytest.mark.sweep),
+        pytest.param(0.3, (1.0,), {"steps": 4 * ROWS}, False, 0.05, marks=pytest.mark.sweep),
+        pytest.param(0.3, (1.0, 0.3), {"basis": bd.Polynomials(2)}, False, 0.05, marks=pytest.mark.sweep),
     ],
 )
 def test_the_moments_and_the_likelihood_are_kalmans(r, gains, options, x64, tolerance):
@@ -58,7 +59,7 @@ def test_the_moments_and_the_likelihood_are_kalmans(r, gains, options, x64, tole
     assert float(found.log_likelihood) == pytest.approx(exact.log_likelihood, abs=tolerance)
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_the_score_is_kalmans_in_the_sizes_of_both_noises():
     dy, theta = record(0.05), np.array([0.7, 0.055])
     exact = [
@@ -70,7 +71,9 @@ def test_the_score_is_kalmans_in_the_sizes_of_both_noises():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sensor", [lambda x, np: x**2, lambda x, np: np.sin(3 * x)], ids=["square", "sine"])
+@pytest.mark.parametrize(
+    "sensor", tiers([lambda x, np: x**2, lambda x, np: np.sin(3 * x)], slow=[0]), ids=["square", "sine"]
+)
 def test_nonlinear_sensors_against_particles(sensor):
     model = (lambda x: -0.3 * x), 0.6, (lambda x: sensor(x, np)), 0.15
     dy = filters.simulate(*model, 0.3, 3.0, 30, seed=3, substeps=64)[1][:, 0]
@@ -82,7 +85,9 @@ def test_nonlinear_sensors_against_particles(sensor):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sensor", [jnp.log, lambda x: jnp.sqrt(jnp.maximum(x - 1, 0))], ids=["log", "root"])
+@pytest.mark.parametrize(
+    "sensor", tiers([jnp.log, lambda x: jnp.sqrt(jnp.maximum(x - 1, 0))], slow=[1]), ids=["log", "root"]
+)
 def test_a_sensor_need_not_be_finite_outside_nor_smooth(sensor):
     def log_likelihood(sigma):
         options = {"observation": lambda t, x, p: p["k"] * sensor(x), "initial": lambda x, p: x * (3 - x)}
@@ -97,8 +102,8 @@ def test_a_sensor_need_not_be_finite_outside_nor_smooth(sensor):
     ("r", "k", "steps"),
     [
         (0.02, 0.3, ROWS),
-        pytest.param(0.06, 0.3, 4 * ROWS, marks=pytest.mark.slow),
-        pytest.param(0.15, 10.0, 4 * ROWS, marks=pytest.mark.slow),
+        pytest.param(0.06, 0.3, 4 * ROWS, marks=pytest.mark.sweep),
+        pytest.param(0.15, 10.0, 4 * ROWS, marks=pytest.mark.sweep),
     ],
 )
 def test_rows_that_are_too_long_give_a_warning(r, k, steps):

@@ -8,6 +8,8 @@ from scipy import stats
 import jaxbdsde as bd
 from jaxbdsde.jax_tools import draws
 
+pytestmark = pytest.mark.usefixtures("inside_a_call")
+
 KEY = jnp.array([12345, 678], jnp.uint32)
 INDEX = jnp.arange(100_000, dtype=jnp.uint32)
 

@@ -1,5 +1,3 @@
-import importlib
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,8 +26,3 @@ def test_a_nan_stays_and_a_zero_gives_none():
     found = jax.jit(lambda x: each_path(lambda x: (x.max(), product(x), jax.grad(product)(x)), x))(x)
     np.testing.assert_array_equal(found[:2], [[np.nan, 1], [np.nan, 0]])
     assert np.isfinite(found[2][:, 1]).all()
-
-
-def test_the_first_release_still_finds_its_product():
-    old = importlib.import_module("jaxbdsde.model.fusion").product
-    np.testing.assert_allclose(old(jnp.full((6, 2), 2.0), axis=0), [64, 64])

@@ -8,6 +8,8 @@ from jaxbdsde.jax_tools.lapack import in_turn
 from jaxbdsde.jax_tools.tridiagonal import Factors
 from tests.common import largest_lapack_call
 
+pytestmark = pytest.mark.usefixtures("inside_a_call")
+
 RNG = np.random.default_rng(0)
 
 

@@ -5,7 +5,7 @@ import pytest
 import jaxbdsde as bd
 from jaxbdsde.jax_tools import compilation
 from jaxbdsde.jax_tools.machine import is_short_of_mappings, usable_memory
-from tests.common import KEY, heat
+from tests.common import KEY, heat, tiers
 
 MB = 2**20
 
@@ -54,12 +54,15 @@ def test_mappings_are_counted_against_their_limit(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("transform", "method", "steps"),
-    [
-        (lambda f: f, None, 13),
-        (jax.jit, None, 14),
-        (jax.grad, None, 15),
-        (lambda f: f, bd.MatoussiSabbagh(), 13),
-    ],
+    tiers(
+        [
+            (lambda f: f, None, 13),
+            (jax.jit, None, 14),
+            (jax.grad, None, 15),
+            (lambda f: f, bd.MatoussiSabbagh(), 13),
+        ],
+        slow=[0],
+    ),
 )
 def test_old_solvers_make_room_for_a_new_one(monkeypatch, compilations, transform, method, steps):
     def new(x0):

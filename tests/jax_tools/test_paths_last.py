@@ -5,6 +5,8 @@ import pytest
 
 from jaxbdsde.jax_tools.paths_last import each_path
 
+pytestmark = pytest.mark.usefixtures("inside_a_call")
+
 RNG = np.random.default_rng(0)
 A, X = RNG.standard_normal((5, 3)).astype(np.float32), RNG.standard_normal((5, 7)).astype(np.float32)
 FUNCTIONS = {

@@ -7,6 +7,8 @@ from scipy.stats import norm
 from jaxbdsde.jax_tools.smoothing import Blur, kink_shapes, smoothed
 from jaxbdsde.jax_tools.tracing import trace
 
+pytestmark = pytest.mark.usefixtures("inside_a_call")
+
 AT, WIDTH = 0.2, 0.5
 CALL = AT * norm.cdf(AT / WIDTH) + WIDTH * norm.pdf(AT / WIDTH)
 

@@ -1,8 +1,11 @@
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy.stats import norm, qmc
 
 from jaxbdsde.jax_tools import sobol
+
+pytestmark = pytest.mark.usefixtures("inside_a_call")
 
 INDEX = np.arange(1024, dtype=np.uint32)
 

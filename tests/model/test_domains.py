@@ -8,7 +8,7 @@ import jaxbdsde as bd
 from jaxbdsde.jax_tools.tracing import trace
 from jaxbdsde.model.domains import bounding_box
 from jaxbdsde.model.faces import geometry_of
-from tests.common import KEY, assert_within, heat
+from tests.common import KEY, assert_within, heat, tiers
 
 SQUARE, DISC = bd.Box(0.0, 2.0), bd.Ball([2.0, 1.0], 0.7)
 BAND = bd.LevelSet(lambda x, p: 3 * (0.04 - (x[1] - 1.2) ** 2))
@@ -58,7 +58,7 @@ def test_what_is_no_domain_is_refused():
         bd.solve(heat(domain=SQUARE - bd.Box(-np.inf, np.inf)), 0.5, key=KEY)
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_a_thin_wall_screens_what_lies_behind_it():
     def y0(wall):
         problem = heat(
@@ -92,7 +92,7 @@ def test_the_derivative_in_the_size_of_a_hole(float64):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("domain", L_SHAPES)
+@pytest.mark.parametrize("domain", tiers(L_SHAPES, slow=[1]))
 def test_survival_in_an_l(domain):
     # The value is that of experiments/hard/corner.toml.
     data = {"terminal": lambda x, p: 1.0, "boundary": lambda t, x, p: 0.0}

@@ -55,7 +55,7 @@ def test_modes_beyond_the_rank_are_zero_and_the_region_holds_them_still():
 @pytest.mark.parametrize(
     ("arguments", "kind", "text"),
     [
-        ((LINE, 8, lambda x, x2: 1.0 * (abs(x - x2) < 0.3)), ValueError, "not positive"),
+        ((LINE, 8, lambda x, x2: jnp.where(abs(x - x2) < 0.3, 1.0, 0)), ValueError, "not positive"),
         ((LINE, 8, lambda x, x2: x), ValueError, "symmetric"),
         ((LINE, 8, lambda x, x2: 1 / (x - x2) ** 2), ValueError, "not finite"),
         ((LINE, 8, lambda x, x2: jnp.stack([x, x2])), ValueError, "scalar"),

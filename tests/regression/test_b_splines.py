@@ -1,8 +1,11 @@
 import jax
 import numpy as np
+import pytest
 from scipy.interpolate import BSpline
 
 from jaxbdsde.regression.b_splines import BSplines
+
+pytestmark = pytest.mark.usefixtures("inside_a_call")
 
 
 def test_against_scipy_on_uneven_knots():

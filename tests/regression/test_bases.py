@@ -12,6 +12,8 @@ from jaxbdsde.regression import cells
 from jaxbdsde.regression.base import BasisContext, DesignPoints
 from jaxbdsde.regression.splines import AxisSplines
 
+pytestmark = pytest.mark.usefixtures("inside_a_call")
+
 KNOTS = np.array([0, 0.1, 0.25, 0.3, 0.6, 0.8, 1], np.float32)
 
 

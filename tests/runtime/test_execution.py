@@ -11,7 +11,7 @@ import pytest
 
 import jaxbdsde as bd
 from jaxbdsde.runtime.job import prepare
-from tests.common import KEY, as_users_run_it, assert_within, heat, largest_lapack_call, noise
+from tests.common import KEY, as_users_run_it, assert_within, heat, largest_lapack_call, noise, tiers
 from tests.oracles.closed_forms import noise_factor
 
 DW = noise(22)
@@ -88,7 +88,7 @@ def test_the_mesh_spreads_noise_paths_over_devices():
     np.testing.assert_allclose(uneven, many[:5], rtol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_the_paths_solver_differentiates_over_devices():
     _, slopes = jax.jvp(lambda s: solve("paths", s, devices=jax.devices()).y0_runs, (0.3,), (1.0,))
     y0 = np.sin(0.4 * np.pi) * np.exp(-((0.3 * np.pi) ** 2) / 2) * noise_factor(DW, strength=0.2, horizon=1.0)
@@ -138,7 +138,7 @@ CALLS = {
 }
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", tiers(CALLS, slow=["cells", "mesh-2", "filter"]))
 @pytest.mark.slow
 def test_batches_of_gradients_lower_safely_for_a_cpu_and_a_tpu(name):
     many = jax.jit(jax.vmap(jax.value_and_grad(CALLS[name])))

@@ -11,6 +11,8 @@ from jaxbdsde.scheme.events import find_events, may_have_events
 from jaxbdsde.scheme.time_grid import first_grid, second_grid, shared_times
 from tests.common import KEY, assert_within, heat, noise
 
+pytestmark = pytest.mark.usefixtures("inside_a_call")
+
 
 def pulse(t, start=0.503, end=0.5045):
     return jnp.where((t > start) & (t < end), 1.0, 0.0)
@@ -69,7 +71,7 @@ def test_given_times_catch_an_event_too_short_to_be_found_in_forward_time():
         heat(jump_times=[[0.1]])
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_an_event_that_does_much_of_the_work_is_taken_in_many_pieces():
     problem = heat(diffusion=lambda t, x, p: jnp.sqrt(0.25 + 300 * pulse(t)))
     solution = bd.solve(problem, 0.5, key=KEY, steps=100)

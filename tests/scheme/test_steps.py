@@ -18,6 +18,8 @@ from jaxbdsde.scheme.hedges import exit_hedges
 from jaxbdsde.scheme.milstein import expansion_in_y, jacobian_expansion
 from tests.common import heat
 
+pytestmark = pytest.mark.usefixtures("inside_a_call")
+
 
 def equation(**changes):
     return equation_of(heat(**changes), (), (), np.dtype(np.float64))

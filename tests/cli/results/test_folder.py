@@ -73,7 +73,8 @@ def test_a_damaged_point_is_solved_again(cli, workplace):
     assert len(json.loads((workplace / "out/results.json").read_text())["results"]) == 3
 
 
-def test_a_folder_of_the_first_release_plots_and_resumes(cli, workplace):
+@pytest.mark.slow
+def test_a_folder_of_222477c_plots_and_resumes(cli, workplace):
     """Commit 222477c wrote it, with the default method, a gradient and a field."""
     shutil.copytree(Path(__file__).with_name("format-1"), "old")
     stored = json.loads((workplace / "old/results.json").read_text())["results"]
@@ -88,6 +89,21 @@ def test_a_folder_of_the_first_release_plots_and_resumes(cli, workplace):
         -0.3 * math.pi**2 * stored[1]["y0"], rel=1e-3
     )
     assert cli("plot", "old").out == drawn.out + "old/paths-2.png\n"
+
+
+@pytest.mark.slow
+def test_a_folder_of_be3597e_plots_and_resumes(cli, workplace):
+    """It has the keys that were added to the format: `error`, a field's exercise region, and its paths."""
+    shutil.copytree(Path(__file__).with_name("format-1-be3597e"), "old")
+    stored = json.loads((workplace / "old/results.json").read_text())["results"]
+    drawn = cli("plot", "old")
+    assert drawn.code == 0 and "paths" in drawn.out and all(map(os.path.exists, drawn.out.split()))
+    os.remove("old/points/00002.json")
+    resumed = cli("run", "old/config.toml", "--json", "--out", "old")
+    assert resumed.code == 0 and resumed.results[0] == stored[0]
+    assert resumed.results[1].keys() == stored[1].keys()
+    assert resumed.results[1]["y0"] == pytest.approx(stored[1]["y0"], abs=stored[1]["error"])
+    assert cli("plot", "old").out == drawn.out
 
 
 def test_other_results_are_replaced_only_when_asked(cli, workplace):

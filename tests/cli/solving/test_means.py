@@ -35,7 +35,7 @@ def test_a_mean_goes_on_after_an_interruption(cli, workplace, monkeypatch):
     assert cli("plot", "out").code == 0 and (workplace / "out/expectation.png").exists()
 
 
-@slow
+@pytest.mark.sweep
 def test_a_sweep_of_means_beside_one_noise_path(cli, workplace):
     changes = ["noise.seed=3", "expectation.of=y > c", "sweep.params.c=[0.2, 0.4]"]
     found = cli(*MOMENTS, *(f"--set={change}" for change in changes), "--json", "--out", "out")

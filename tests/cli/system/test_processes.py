@@ -136,7 +136,7 @@ print(jax.jit(jax.shard_map(total, mesh=mesh, in_specs=(), out_specs=jax.P(), ch
 """
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_a_command_waits_for_a_device_that_lags(environment):
     result = subprocess.run([sys.executable, "-c", LAGGING], env=environment, capture_output=True, text=True)
     assert (result.returncode, result.stdout) == (0, "2.0\n"), result.stderr

@@ -9,7 +9,7 @@ from scipy.stats import norm
 import jaxbdsde as bd
 from experiments.error import HARD, verdict
 from jaxbdsde.cli import load
-from tests.common import KEY, heat, noise
+from tests.common import KEY, heat, noise, tiers
 from tests.oracles.random_problems import family_of, random_problem
 
 
@@ -56,7 +56,7 @@ def test_data_in_the_far_tail_are_found_outside_jit_and_owned_up_to_inside():
         assert traced.status.warnings
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_data_that_begin_at_the_edge_of_the_first_mesh():
     for strike in 5.73, 5.86, 5.99:
         solution = bd.solve(brownian(lambda x, p: jnp.maximum(x - p, 0), params=strike), 0.0, key=KEY)
@@ -78,7 +78,7 @@ def test_an_answer_of_zero_is_no_cause_for_a_warning():
         assert abs(solution.y0) <= solution.error < 1e-4 and not solution.status.warnings
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_the_steps_are_named_after_finer_substeps_did_not_help():
     problem = brownian(
         lambda x, p: 0.1, drift=lambda t, x, p: 1.0, driver=lambda t, x, y, z, p: 6 * y * (1 - y)
@@ -98,7 +98,7 @@ def test_too_few_steps_are_named_and_check_turns_it_all_off(float64):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["corner", "front", "heston-feller", "long-call"])
+@pytest.mark.parametrize("name", tiers(["corner", "front", "heston-feller", "long-call"], slow=["front"]))
 def test_hard_cases_that_take_several_meshes(name):
     test_hard_cases(name)
 

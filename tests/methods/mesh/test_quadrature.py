@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxbdsde as bd
-from tests.common import KEY
+from tests.common import KEY, tiers
 from tests.oracles.interfaces import mean_cosine, time_above
 from tests.oracles.random_problems import random_problem
 
@@ -17,7 +17,7 @@ BROWNIAN = {"horizon": 1.0, "diffusion": lambda t, x, p: 1.0, "terminal": lambda
 
 
 def above(x, level):
-    return 1.0 * (jnp.ravel(x)[0] > level)
+    return jnp.where(jnp.ravel(x)[0] > level, 1.0, 0)
 
 
 def source(t, x, y, z, p):
@@ -82,25 +82,25 @@ def shares_of_the_error(name, count):
     return np.abs(y0 - [answer(X0 - level) for level in levels]) / error
 
 
-@pytest.mark.parametrize("name", [n if n == "source" else pytest.param(n, marks=slow) for n in CASES])
+@pytest.mark.parametrize("name", tiers(CASES, quick=["source"], slow=["diffusion"]))
 def test_the_error_holds_wherever_the_jump_falls(name):
     shares = shares_of_the_error(name, 24 if name == "far wall that moves" else 150)
     assert shares.max() < 3 and np.mean(shares <= 1) >= 0.9 and np.median(shares) > 1 / 8
 
 
-@slow
+@pytest.mark.sweep
 def test_in_float64(float64):
     assert 0.3 < shares_of_the_error("source", 150).max() < 1
 
 
-@slow
+@pytest.mark.sweep
 def test_refinement_does_not_stop_where_three_meshes_agree_by_chance():
     known = random_problem(5088)
     solution = bd.solve(known.problem, known.x0, key=KEY, steps=known.steps)
     assert abs(solution.y0 - known.y0) <= solution.error and not solution.status.warnings
 
 
-@slow
+@pytest.mark.sweep
 def test_refinement_does_not_end_on_a_mesh_that_rounding_spoils():
     errors = []
     for level in np.linspace(-0.7, 0.7, 21):
@@ -110,7 +110,7 @@ def test_refinement_does_not_end_on_a_mesh_that_rounding_spoils():
     assert np.median(errors) < 2e-3
 
 
-@slow
+@pytest.mark.sweep
 def test_a_jump_that_stays_leaves_the_gradient_right():
     def y0(size):
         problem = bd.Problem(**BROWNIAN, driver=lambda t, x, y, z, p: p * above(x, 0.0), params=size)

@@ -10,7 +10,7 @@ import pytest
 import jaxbdsde as bd
 from experiments import problems
 from jaxbdsde.cli import load
-from tests.common import KEY, as_users_run_it, heat, noise
+from tests.common import KEY, as_users_run_it, heat, noise, tiers
 from tests.oracles import closed_forms, equations, finite_differences
 from tests.oracles.contracts import random_contracts
 from tests.oracles.manufactured import with_solution
@@ -90,7 +90,9 @@ def wave(t, x, p):
 
 @pytest.mark.parametrize(
     ("d", "domain", "steps"),
-    [(1, None, 40), (2, bd.Box(-0.4, np.inf) & bd.LevelSet(lambda x, p: 1 - jnp.sum(x**4)), 64)],
+    tiers(
+        [(1, None, 40), (2, bd.Box(-0.4, np.inf) & bd.LevelSet(lambda x, p: 1 - jnp.sum(x**4)), 64)], slow=[1]
+    ),
 )
 @pytest.mark.slow
 def test_coefficients_and_data_that_read_t(d, domain, steps):

@@ -11,20 +11,28 @@ from jaxbdsde.cli import load
 from jaxbdsde.jax_tools.fingerprint import equations
 from jaxbdsde.methods.paths.estimate import mean_of, variance_of_gap
 from jaxbdsde.regression.adaptive import Adaptive
-from tests.common import KEY, assert_within, heat, noise
-from tests.oracles.non_radial import case
+from tests.common import KEY, assert_within, heat, noise, tiers
+from tests.oracles.non_radial import BUILDERS, case
 from tests.oracles.random_problems import HIGH_FAMILIES, random_high_problem
 
 HARD = ["steep-control", "full-rank-control", "knock-out-basket"]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["hjb-100", "rates-100", *HARD])
+@pytest.mark.parametrize("name", tiers(["hjb-100", "rates-100", *HARD], slow=["rates-100", "steep-control"]))
 def test_shipped_and_hard_cases(name):
     shipped = load(str(ROOT / "experiments" / "hard" / "high" / f"{name}.toml") if name in HARD else name)
     solution = bd.solve(shipped.problem, shipped.x0, key=KEY, dw=shipped.dw, **shipped.options)
     assert solution.y0 == pytest.approx(shipped.reference.y0, rel=shipped.reference.rtol)
     assert not solution.status.warnings
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("name", BUILDERS)
+def test_problems_with_no_radial_symmetry(name):
+    known = case(name)
+    solution = bd.solve(known.problem, known.x0, key=KEY, dw=known.dw, steps=known.steps)
+    assert solution.y0 == pytest.approx(known.reference, rel=5e-3) and not solution.status.warnings
 
 
 @pytest.mark.slow
@@ -58,9 +66,7 @@ def test_a_network_with_exits_and_noise():
     assert_within(solution.y0, exact, solution.stderr, bias=0.01, precision=2e-3)
 
 
-@pytest.mark.parametrize(
-    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed > 0)) for seed in range(len(HIGH_FAMILIES))]
-)
+@pytest.mark.parametrize("seed", tiers(range(len(HIGH_FAMILIES)), quick=[0], slow=[4]))
 def test_a_sample_of_random_problems(seed):
     known = random_high_problem(seed, 5)
     solution = bd.solve(known.problem, known.x0, key=KEY, dw=known.dw, steps=known.steps)
@@ -93,7 +99,7 @@ def sinh_of_brownian_motion():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("known", [geometric_asian, sinh_of_brownian_motion])
+@pytest.mark.parametrize("known", tiers([geometric_asian, sinh_of_brownian_motion], slow=[0]))
 def test_error_covers_a_bias_of_first_order_that_is_a_few_standard_errors(known):
     problem, x0, exact = known()
     method = bd.BridgeMilstein(Adaptive())
@@ -105,7 +111,7 @@ def test_error_covers_a_bias_of_first_order_that_is_a_few_standard_errors(known)
 
 
 @pytest.mark.parametrize("counts", [[64, 0] * 4, [128, 64, 128]])
-def test_the_noise_of_the_gap_is_that_between_the_runs(counts):
+def test_the_noise_of_the_gap_is_that_between_the_runs(counts, inside_a_call):
     # Paths have a variance of 1, but the means of the runs differ by far less than that would give.
     counts, rng = np.array(counts, np.float32), np.random.default_rng(0)
 
@@ -124,7 +130,7 @@ def test_the_noise_of_the_gap_is_that_between_the_runs(counts):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("where", ["terminal", "driver", "boundary"])
+@pytest.mark.parametrize("where", tiers(["terminal", "driver", "boundary"], slow=["terminal"]))
 def test_data_that_no_path_reaches_give_no_error_of_zero(where):
     def solve(far):
         changes = {
@@ -140,14 +146,14 @@ def test_data_that_no_path_reaches_give_no_error_of_zero(where):
     assert solve(2.0).error < 0.01
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_the_slopes_of_a_call_on_the_largest_of_many_assets():
     known = random_high_problem(15)
     solution = bd.solve(known.problem, known.x0, key=KEY, dw=known.dw, steps=known.steps)
     assert len(known.x0) > 30 and np.abs(solution.z0 - known.z0).max() <= 0.025 * np.abs(known.z0).max()
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 @pytest.mark.parametrize("seed", [22, 32, 39], ids=["walls", "a pull", "a pulse of sigma"])
 def test_z0_where_the_fit_alone_or_the_plain_covariance_is_off(seed):
     known = random_high_problem(seed)
@@ -178,7 +184,7 @@ def bowl(d, noises, **changes):
         "domain": bd.Box(-2.0, 2.0),
         "terminal": lambda x, p: jnp.maximum(jnp.max(x), x @ x),
         "driver": lambda t, x, y, z, p: -z @ z,
-        "noise": lambda t, x, y, z, p: jnp.sin(y + x[0] + jnp.arange(noises)) + z[0] / noises,
+        "noise": lambda t, x, y, z, p: jnp.sin(y + x[0] + jnp.arange(float(noises))) + z[0] / noises,
     }
     problem, dw = heat(**keywords | changes), noise(16, shape=(noises,))
     return jax.make_jaxpr(lambda x0: bd.solve(problem, x0, key=KEY, dw=dw, paths=512))(np.zeros(d))
@@ -230,7 +236,7 @@ def test_derivatives_through_a_jump_in_x_and_at_the_tip_of_a_norm():
     np.testing.assert_allclose(in_sigma, [1.2 * density, 0.75 * np.sqrt(2 * np.pi)], rtol=0.04)
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_a_drift_that_is_too_stiff_for_the_grid_of_the_fit():
     problem = heat(
         domain=None,
