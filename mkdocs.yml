@@ -17,6 +17,7 @@ nav:
       - Calibration: calibration.md
       - Filtering: filtering.md
       - Accelerators and clusters: accelerators.md
+      - With JAX's settings: jax.md
       - API: api.md
   - The command line:
       - Commands: cli.md
@@ -29,7 +30,7 @@ nav:
       - Benchmarks: benchmarks.md
       - Limits: limits.md
       - When to use something else: alternatives.md
-      - Upgrading: upgrading.md
+      - Changelog: changelog.md
       - Architecture: architecture.md
 validation:
   omitted_files: warn

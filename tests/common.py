@@ -19,7 +19,7 @@ KEY = jax.random.key(1)
 
 def tiers(cases, quick=(), slow=()):
     """Parameters of a test. The test command runs the `quick` ones, CI the `slow` ones too, and
-    `python -m experiments sweeps` the rest. A case is named by its place in the list, or by a string in it."""
+    `python -m experiments sweeps` the rest. A case is named by its index, or by a string in it."""
 
     def marks(place, values):
         names = {place, *(value for value in values if isinstance(value, str))}

@@ -6,7 +6,8 @@ import optax
 import pytest
 
 import jaxbdsde as bd
-from tests.oracles import closed_forms
+from experiments import problems
+from tests.oracles import closed_forms, equations, finite_differences
 
 KEY = jax.random.key(0)
 TIMES = np.array([0.5, 1.0, 1.5, 2.0])
@@ -108,3 +109,36 @@ def test_a_model_may_have_a_rule_for_reverse_mode_alone():
     assert float(bd.calibrate(lambda a, key: double(a), 1.0, 3.0, key=KEY).params) == pytest.approx(
         1.5, rel=1e-3
     )
+
+
+@pytest.mark.sweep
+def test_a_volatility_and_a_borrowing_rate_from_four_barrier_contracts():
+    """One-year down-and-out contracts: +1 for a call or -1 for a put, the strike, and the barrier."""
+    contracts = np.array([[1, 80, 70], [1, 100, 85], [1, 120, 75], [-1, 120, 60]], float)
+    market, true = {"mu": 0.05, "r": 0.01}, {"sigma": 0.25, "R": 0.06}
+
+    def observe(sign, strike, barrier):
+        def payoff(x):
+            return np.maximum(sign * (x - strike), 0)
+
+        equation = equations.two_rate_barrier(payoff, barrier, 600.0, horizon=1.0, **market, **true)
+        return float(finite_differences.extrapolated(equation, 100.0, steps=100, cells=800))
+
+    def price(params, contract):
+        problem = bd.Problem(
+            horizon=1.0,
+            drift=lambda t, x, p: p["mu"] * x,
+            diffusion=lambda t, x, p: p["sigma"] * x,
+            driver=problems.two_rates,
+            terminal=lambda x, p: jnp.maximum(contract[0] * (x - contract[1]), 0),
+            boundary=lambda t, x, p: 0.0,
+            domain=bd.Box(contract[2], np.inf),
+            params=market | params,
+        )
+        return bd.solve(problem, 100.0, key=KEY, steps=50).y0
+
+    def model(params, key):
+        return jax.lax.map(lambda contract: price(params, contract), contracts)
+
+    fit = bd.calibrate(model, {"sigma": 0.35, "R": 0.03}, [observe(*c) for c in contracts], key=KEY)
+    assert fit.converged and len(fit.losses) <= 20 and fit.params == pytest.approx(true, rel=1e-4)
