@@ -13,7 +13,6 @@ from experiments import means
 from experiments.measure import in_processes
 from experiments.report import ROOT, Report, relative_error, run_study
 from jaxbdsde.cli import load
-from tests.oracles import wider
 from tests.oracles.random_problems import (
     FAMILIES,
     HIGH_FAMILIES,
@@ -65,7 +64,7 @@ def _hard_row(path: Path) -> list[Any]:
 
 
 def random(report: Report) -> None:
-    seeds = range(FIRST_SEED, FIRST_SEED + report.pick(300, 4))
+    seeds = range(FIRST_SEED, FIRST_SEED + report.pick(120, 4))
     families, found = np.array([*map(family_of, seeds)]), np.array(in_processes(_random_verdict, seeds))
     _coverage(report, FAMILIES, families, found)
     report.text(
@@ -85,26 +84,6 @@ def high(report: Report) -> None:
         f"of a component of z0, over its largest component, has a median of {np.median(found[:, 3]):.1%}. It "
         f"is within 2% on {np.sum(found[:, 3] <= 0.02)} problems, and {found[:, 3].max():.0%} at worst."
     )
-
-
-def relatives(report: Report) -> None:
-    names = [(family, name) for family, members in wider.FAMILIES.items() for name in members]
-    names = report.pick(names, names[:1])
-    found = np.array(in_processes(_wider_verdict, names))
-    _coverage(report, wider.FAMILIES, np.array([family for family, _ in names]), found)
-    report.text(
-        "The problems of `tests/oracles/wider.py`, in 1 to 100 dimensions, with the defaults: harder "
-        "relatives of the shipped ones with obstacles, walls, barriers that move or are watched, or no "
-        "horizon. The solvers were tuned on them."
-    )
-
-
-def _wider_verdict(name: tuple[str, str]) -> Verdict:
-    warnings.simplefilter("ignore", bd.SolveWarning)
-    known = wider.FAMILIES[name[0]][name[1]]()
-    found = verdict(bd.solve(known.problem, known.x0, key=jax.random.key(0), dw=known.dw), known.y0)
-    print(f"{': '.join(name)}: true error {found.true:.1e}, `error` {found.error:.1e}", flush=True)
-    return found
 
 
 def _coverage(report: Report, names: Any, families: np.ndarray, found: np.ndarray) -> None:
@@ -160,6 +139,6 @@ def _scatter(true: np.ndarray, error: np.ndarray, warned: np.ndarray) -> Figure:
 def main(argv: list[str]) -> int:
     return run_study(
         "error",
-        {"hard": hard, "random": random, "high": high, "wider": relatives, "means": means.coverage},
+        {"hard": hard, "random": random, "high": high, "means": means.coverage},
         argv,
     )

@@ -98,6 +98,15 @@ def test_harder_relatives(family, name, rtol):
     within(bd.solve(known.problem, known.x0, key=KEY), known.y0, rtol)
 
 
+@pytest.mark.sweep
+@pytest.mark.parametrize(
+    ("family", "name"), [(f, name) for f, names in wider.FAMILIES.items() for name in names]
+)
+def test_the_error_holds_on_every_relative(family, name):
+    known = wider.FAMILIES[family][name]()
+    within(bd.solve(known.problem, known.x0, key=jax.random.key(0), dw=known.dw), known.y0, 0.1)
+
+
 @slow
 @pytest.mark.parametrize(
     "name",
