@@ -186,7 +186,9 @@ CHECKS: dict[str, dict[str, Callable[[], Check]]] = {
     "configs": {name: partial(config, name) for name in (*_FIRST, *CONFIGS)},
     "methods": {
         "noise paths under vmap, d = 1": partial(noise_paths, 1),
-        "a network": partial(with_method, 4, bd.BridgeMilstein(bd.Neural(32, iterations=30)), 3e-2, 1e-2),
+        "a network": partial(
+            with_method, 4, bd.BridgeMilstein(bd.Neural(width=32, iterations=30)), 3e-2, 1e-2
+        ),
         "noise paths under vmap, d = 3": partial(noise_paths, 3),
         "hjb-100 on given paths": partial(config, "hjb-100", "solver.paths=4096"),
         "hjb-100 in float64": partial(config, "hjb-100", "solver.paths=4096", x64=True),

@@ -55,8 +55,8 @@ def tuned_jit(
         def jitted(kind: Work | None) -> Callable[..., Any]:
             if kind is None:  # Inside a user's `jit`, the platform is not known yet.
                 return jax.jit(with_isolated_products(traced, static_argnums), static_argnums=static_argnums)
-            options = {"static_argnums": static_argnums, "compiler_options": options_for(kind)}
-            return jax.jit(for_a_cpu()(traced), **options)
+            options = options_for(kind)
+            return jax.jit(for_a_cpu()(traced), static_argnums=static_argnums, compiler_options=options)
 
         @functools.wraps(fn)
         @own_settings()

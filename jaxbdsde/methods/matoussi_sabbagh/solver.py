@@ -109,7 +109,8 @@ def _macro_run(method: MatoussiSabbagh, task: Task, key: Array) -> Run:
     def step(r: Values, n: Array, record: Any) -> tuple[Values, Any]:
         """The loop carries R alone, since each array of the paths' size costs a pass over the memory."""
         alive = (n < paths.exit_step) & real
-        found = backward_step(task, method._basis, method.picard, n, *unpacked(record), alive, r)
+        x, xi = unpacked(record)
+        found = backward_step(task, method._basis, method.picard, n, x, xi, alive, r)
         # At time 0 no step is left. There g is read at the next time, at which it is sure to be defined.
         r = target(task, jnp.maximum(n, 1), found.theta, (n <= paths.exit_step) & real)
         probes = jax.tree.map(unmerged, task.packed(found.probes))  # A GPU then writes them in one kernel.
@@ -128,7 +129,7 @@ def _macro_run(method: MatoussiSabbagh, task: Task, key: Array) -> Run:
     # A cell needs one path, and a least-squares fit about ten for each function.
     few = count < method._basis.size(task.equation.shapes.d) * (10 if method._basis.smooth else 1)
     flags = diagnostics.broken_assumptions(
-        task, TimeGrid.uniform(task.equation.horizon, task.dw), 1, *probes, probes_alive
+        task, TimeGrid.uniform(task.equation.horizon, task.dw), 1, probes.x, probes.y, probes.z, probes_alive
     ) | flag(WarningFlag.FEW_PATHS, few)
     lost = -sample.max(-paths.exit_step.astype(h.dtype), real & ~jnp.isfinite(total(x_tau)))
     status = merge(
