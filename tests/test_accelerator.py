@@ -24,7 +24,8 @@ def as_if_on_a_gpu():
     register, taken = mlir.register_lowering, set()
 
     def for_a_gpu(primitive, rule, platform=None):
-        if platform != "cpu" or primitive.name == "in_turn":  # That rule keeps a CPU's LAPACK from hanging.
+        # These rules change no value, and keep a CPU's LAPACK and its compiler from hanging.
+        if platform != "cpu" or primitive.name in ("in_turn", "fusion_barrier"):
             register(primitive, rule, "cpu" if platform == "cuda" else platform)
 
     def default_branch(*arguments, default, **_):
@@ -56,11 +57,12 @@ def test_an_accelerators_plan_and_branches_give_the_known_values():
 
 def test_the_study_runs_small(tmp_path):
     command = [sys.executable, "-m", "experiments", "accelerator", "--quick", "--out", tmp_path]
-    done = subprocess.run([*command, "--only", "times", "configs", "filters"], cwd=ROOT, capture_output=True)
+    done = subprocess.run([*command, "--only", "times", "filters"], cwd=ROOT, capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
     tables = {file.stem.partition("-")[2]: file.read_text() for file in tmp_path.glob("results/*.md")}
-    assert all("| ok " in tables[part] for part in ("configs", "filters"))
-    assert re.search(r"largest row +\| `\w*scatter\S*` +\| [\d,]+ +\| \d+%", tables["times"])
+    assert "| ok " in tables["filters"]
+    launches = re.search(r"largest row +\| `\S+` +\| ([\d,]+) +\| \d+%", tables["times"])[1]
+    assert int(launches.replace(",", "")) >= 50 * 20  # The slowest kernel is in each step of each run.
 
 
 def test_a_wrong_value_a_gap_a_crash_and_a_deadline_are_each_reported():

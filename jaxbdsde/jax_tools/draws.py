@@ -45,8 +45,12 @@ class Use(enum.IntEnum):
 
 
 def root_key(key: Key) -> Key:
-    """What `jax.random.bits` makes of the user's key, with no loop to compile."""
-    return jax.lax.bitwise_xor(*threefry(key, np.zeros(2, np.uint32), np.arange(2, dtype=np.uint32)))
+    """What `jax.random.bits` makes of the user's key, with no loop to compile.
+
+    Fused into a loop over paths, the rounds are invariant, and LLVM takes a time exponential in their number.
+    """
+    words = threefry(key, np.zeros(2, np.uint32), np.arange(2, dtype=np.uint32))
+    return fusion_barrier(jax.lax.bitwise_xor(*words))
 
 
 def run_key(root: Key, run: Array) -> Key:

@@ -58,7 +58,7 @@ def test_an_spde_in_forward_mode():
     assert ours == pytest.approx(exact, rel=0.02, abs=5e-3 * size)
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_a_ball_from_its_centre_with_values_that_functions_close_over():
     dw = noise(20)
 

@@ -54,7 +54,7 @@ def test_the_error_holds_where_the_mesh_converges_slowly(make):
     assert abs(solution.y0 - known.y0) < solution.error < 20 * abs(solution.y0 - known.y0)
 
 
-@slow
+@pytest.mark.sweep
 def test_derivatives_and_the_field_of_fixation():
     def problem(selection):
         return bd.Problem(

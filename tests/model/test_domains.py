@@ -109,7 +109,7 @@ def test_a_hole_that_the_mesh_cannot_see_is_no_silent_zero():
     assert abs(solution.y0 - 0.01 * erfc(0.0099 / 0.5**0.5)) <= solution.error
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_a_cube_in_two_halves_along_paths():
     first = np.arange(4) == 0
     problem = heat(

@@ -17,6 +17,7 @@ from jaxbdsde.cli.config.filtering import filter_keywords, region_and_bounds
 from jaxbdsde.cli.results.document import Record, plain
 from jaxbdsde.cli.solving import gradient, values
 from jaxbdsde.cli.solving.records import failed
+from jaxbdsde.jax_tools.settings import own_settings
 from jaxbdsde.typing import ProgressCallback
 
 _MOST_AXES = 4  # Whose densities are kept.
@@ -33,10 +34,12 @@ class FilterSolver:
         self.work = float(self.settings.steps * self.settings.paths)
         self.inputs = gradient.inputs(case) if case.spec.solver.gradient else {}
 
+    @own_settings()
     def trace_gradient(self) -> None:
         with blamed(self.case.source, "solver.gradient"):
             jax.eval_shape(jax.grad(self._log_likelihood), self.inputs)
 
+    @own_settings()
     def solve(self, progress: ProgressCallback | None = None, checkpoint: Any = None) -> Record:
         case, start = self.case, time.perf_counter()
         with jax.default_device(self.device):

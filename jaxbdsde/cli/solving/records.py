@@ -16,6 +16,7 @@ from jaxbdsde.cli.config.builder import blamed
 from jaxbdsde.cli.config.case import Case
 from jaxbdsde.cli.results.document import Record, plain
 from jaxbdsde.cli.solving import gradient, mean, slices, values
+from jaxbdsde.jax_tools.settings import own_settings
 from jaxbdsde.model.solution import statistic_warnings
 from jaxbdsde.model.status import ANY_LARGE_ERROR, LARGE_ERROR, Status, WarningFlag, without
 from jaxbdsde.runtime.adaptation import adapted, outcome_of
@@ -92,6 +93,7 @@ class CaseSolver:
                     f"reference.{name}", f"expected shape {shape}, but got {np.shape(known)}."
                 )
 
+    @own_settings()
     def trace_gradient(self) -> None:
         """The library refuses a derivative while tracing it, so do that before anything is written."""
         case = self.case
@@ -127,6 +129,7 @@ class CaseSolver:
 
         return gradient.differentiate(case, solve, self.settings.runs)
 
+    @own_settings()
     def solve(
         self, progress: ProgressCallback | None = None, checkpoint: mean.Checkpoint | None = None
     ) -> Record:

@@ -5,6 +5,7 @@ import json
 import os
 import re
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -171,6 +172,8 @@ def test_the_bar_shows_the_compilation_and_then_how_far_a_single_batch_is(tmp_pa
 def test_after_ctrl_c_and_a_kill_the_same_command_ends_with_the_same_numbers(
     tmp_path, environment, undisturbed
 ):
+    # A shell starts a job in the background with this signal ignored, which the command would inherit.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     interrupted = call(prepare(tmp_path), environment | {"STOP": "SIGINT at 2"})
     assert interrupted.returncode == 130 and "Traceback" not in interrupted.stderr
     assert values(interrupted.stdout) == undisturbed[:1]

@@ -5,7 +5,8 @@ import pytest
 
 import jaxbdsde as bd
 from experiments import problems
-from tests.common import KEY, assert_within, heat, noise
+from jaxbdsde.cli import load
+from tests.common import KEY, as_users_run_it, assert_within, heat, noise
 from tests.oracles import closed_forms, paper_scheme
 
 DW = noise(20, 0.25)
@@ -122,3 +123,15 @@ def test_a_moving_boundary_is_refused():
 
     with pytest.raises(bd.DerivativeError, match="use `BridgeMilstein`"):
         jax.grad(value)(1.0)
+
+
+def all_the_runs_in_one_batch():
+    for overrides in ("solver.paths=512", "solver.runs=8"), ("solver.paths=2048", "solver.batch=50"):
+        case = load("paper-g1-stopped", overrides)
+        solution = bd.solve(case.problem, case.x0, key=KEY, dw=case.dw, **case.options)
+        assert solution.y0 == pytest.approx(case.reference.y0, rel=0.05)
+
+
+@pytest.mark.slow
+def test_runs_with_no_loop_over_batches_compile():
+    as_users_run_it(all_the_runs_in_one_batch, seconds=100)

@@ -98,8 +98,8 @@ def sinh_of_brownian_motion():
     return problem, np.zeros(5), np.exp(-0.5)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("known", tiers([geometric_asian, sinh_of_brownian_motion], slow=[0]))
+@pytest.mark.sweep
+@pytest.mark.parametrize("known", [geometric_asian, sinh_of_brownian_motion])
 def test_error_covers_a_bias_of_first_order_that_is_a_few_standard_errors(known):
     problem, x0, exact = known()
     method = bd.BridgeMilstein(Adaptive())
@@ -249,7 +249,7 @@ def test_a_drift_that_is_too_stiff_for_the_grid_of_the_fit():
     assert_within(solution.y0, exact, solution.stderr, precision=5e-3, bias=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_a_field_in_five_dimensions():
     known = random_high_problem(2, 5)
     field = bd.solve_field(known.problem, key=KEY, region=bd.Ball(known.x0, 0.3), steps=known.steps)
