@@ -41,7 +41,8 @@ def cost(report: Report) -> None:
         report.row(label, f"{cold:.1f}", f"{float(f'{warm * 1e3:.3g}'):,g}", f"{peak:.2f}")
     report.text(
         "Each row is a new process, in float32 and with the defaults. The command's time is from starting "
-        "Python to its exit. A gradient is in x0 and the params, by reverse mode."
+        "Python to its exit. Gradients are by reverse mode. That of a config is in x0 and in a factor on "
+        "each of sigma, f, g and the terminal data."
     )
 
 

@@ -1,5 +1,6 @@
 """Jobs to time. Each function prepares its inputs, and returns a call that does the work."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -24,14 +25,19 @@ def config(name: str, *overrides: str) -> Call:
     return functools.partial(bd.solve, case.problem, case.x0, **options)
 
 
-def under_jit(name: str, gradient: bool = False, *overrides: str) -> Call:
-    """y0, and perhaps its gradient in x0 and the params."""
-    case = load(name, overrides)
+def under_jit(name: str, gradient: bool = False) -> Call:
+    """y0, and perhaps its gradient in x0 and in a factor on each of sigma, f, g and the terminal data."""
+    case = load(name)
 
-    def y0(x0: Any, params: Any) -> jax.Array:
-        return bd.solve(case.equation.problem(params), x0, key=KEY, dw=case.dw, **case.options).y0
+    def scaled(key: str, factor: jax.Array) -> Any:
+        fn = getattr(case.problem, key)
+        return fn and (lambda *arguments: factor * fn(*arguments))
 
-    inputs = jax.device_put((case.x0, case.equation.params))
+    def y0(x0: Any, factors: dict[str, jax.Array]) -> jax.Array:
+        problem = dataclasses.replace(case.problem, **{key: scaled(key, a) for key, a in factors.items()})
+        return bd.solve(problem, x0, key=KEY, dw=case.dw, **case.options).y0
+
+    inputs = jax.device_put((case.x0, dict.fromkeys(("diffusion", "driver", "noise", "terminal"), 1.0)))
     return functools.partial(jax.jit(jax.value_and_grad(y0, (0, 1)) if gradient else y0), *inputs)
 
 

@@ -28,8 +28,8 @@ def events_of(problem, x0=0.4, **options):
     [
         {"diffusion": lambda t, x, p: 0.5 + pulse(t)},
         {"drift": lambda t, x, p: jnp.sin(t) + x * pulse(t)},
-        {"driver": lambda t, x, y, z, p: pulse(t) * y * (x > 0.8), "terminal": lambda x, p: 0.0},
-        {"boundary": lambda t, x, p: pulse(t) * (x > 0.999)},
+        {"driver": lambda t, x, y, z, p: jnp.where(x > 0.8, pulse(t) * y, 0), "terminal": lambda x, p: 0.0},
+        {"boundary": lambda t, x, p: jnp.where(x > 0.999, pulse(t), 0)},
     ],
 )
 def test_jumps_are_placed_to_rounding(changes):
