@@ -15,7 +15,6 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxbdsde.jax_tools import draws
 from jaxbdsde.jax_tools.derivatives import stop_gradient
 from jaxbdsde.jax_tools.fusion import total
-from jaxbdsde.jax_tools.packing import packed
 from jaxbdsde.jax_tools.sample import where_rows
 from jaxbdsde.methods.base import Task
 from jaxbdsde.model.equation import Value
@@ -50,7 +49,7 @@ def simulate(task: Task, key: Array, shift: bool) -> ForwardPaths:
         end = jax.vmap(_step, (None, None, 0, 0))(task, n, paths.x, xi)
         inside = jax.vmap(stays, (None, 0, 0))((n + 1).astype(h.dtype) * h, paths.x, end)
         exit_step = jnp.where((paths.exit_step > steps) & ~inside, n + 1, paths.exit_step)
-        record = (paths.x, xi) if task.on_cpu else packed((paths.x, xi), h.dtype)
+        record = (paths.x, xi) if task.on_cpu else task.packed((paths.x, xi))
         return StoppedPaths(where_rows(exit_step > steps, end, paths.x), exit_step), record
 
     x = task.region.scatter(geometry, key, index)
